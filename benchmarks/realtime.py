@@ -18,9 +18,9 @@ from bluesky import RunEngine
 from PySide6.QtWidgets import QApplication
 
 from ophyd_specdemod import load_image, load_trace, open_store
-from ophyd_specdemod._picture import Picture
 from ophyd_specdemod.callbacks import LiveFieldImage, LiveTrace
 from ophyd_specdemod.demod import GYROMAGNETIC_RATIO
+from ophyd_specdemod.documents.picture import Picture
 from ophyd_specdemod.plans import find_resonance, raster_scan, time_trace
 from ophyd_specdemod.sim import Sample, simulated_microscope
 

@@ -1,6 +1,6 @@
 """Live plots. They see only documents, so they work live, in another process and in replay."""
 
-from ophyd_specdemod._packing import deserialize, serialize
+from ophyd_specdemod.documents import deserialize, serialize
 
 from ._delay import LiveDelay
 from ._image import LiveFieldImage

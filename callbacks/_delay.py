@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ophyd_specdemod._format import METADATA_KEY
 from ophyd_specdemod.demod import GYROMAGNETIC_RATIO
 from ophyd_specdemod.demod._sweep import DIRECTIONS
+from ophyd_specdemod.documents import METADATA_KEY
 
 from ._report import LiveReport
 

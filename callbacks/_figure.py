@@ -9,7 +9,7 @@ from typing import Any
 from bluesky.callbacks.core import CallbackBase
 from matplotlib.figure import Figure
 
-from ophyd_specdemod._checks import positive
+from ophyd_specdemod.checks import positive
 
 from ._views import view_for
 

@@ -2,9 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from ophyd_specdemod._format import METADATA_KEY
-from ophyd_specdemod._image import ImageBuilder, channels, detector_name
-from ophyd_specdemod._picture import Picture, main_channels, panels, reason_for, run_title
+from ophyd_specdemod.documents import METADATA_KEY, ImageBuilder, channels, detector_name
+from ophyd_specdemod.documents.picture import Picture, main_channels, panels, reason_for, run_title
 
 from ._figure import Document, LiveFigure
 

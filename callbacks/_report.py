@@ -5,9 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ophyd_specdemod._format import METADATA_KEY, check_version
-from ophyd_specdemod._image import settings_of
-from ophyd_specdemod._picture import run_title
+from ophyd_specdemod.documents import METADATA_KEY, check_version, settings_of
+from ophyd_specdemod.documents.picture import run_title
 
 from ._figure import Document, LiveFigure
 

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from ophyd_specdemod._format import METADATA_KEY
 from ophyd_specdemod.demod import (
     GYROMAGNETIC_RATIO,
     LineShape,
@@ -18,6 +17,7 @@ from ophyd_specdemod.demod import (
     phase_sensitivity,
     slope_sensitivity,
 )
+from ophyd_specdemod.documents import METADATA_KEY
 
 from ._report import LiveReport
 

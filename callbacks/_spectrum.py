@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ophyd_specdemod._format import METADATA_KEY
 from ophyd_specdemod.demod import GYROMAGNETIC_RATIO, Sweep
 from ophyd_specdemod.demod._dips import Windows
+from ophyd_specdemod.documents import METADATA_KEY
 
 from ._figure import Document
 from ._report import LiveReport

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ophyd_specdemod._checks import positive
-from ophyd_specdemod._image import detector_name, settings_of
-from ophyd_specdemod._picture import run_title
+from ophyd_specdemod.checks import positive
 from ophyd_specdemod.demod._spin import Spin
+from ophyd_specdemod.documents import detector_name, settings_of
+from ophyd_specdemod.documents.picture import run_title
 
 from ._figure import Document, LiveFigure
 

@@ -8,13 +8,13 @@ from typing import Any
 import bluesky.plan_stubs as bps
 import numpy as np
 
-from ophyd_specdemod._checks import positive, whole
-from ophyd_specdemod._format import Quantity
+from ophyd_specdemod.checks import positive, whole
 from ophyd_specdemod.demod import LineShape, demodulate
 from ophyd_specdemod.demod._line import dip_profile
 from ophyd_specdemod.demod._series import learn_line
 from ophyd_specdemod.devices import SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition, published
+from ophyd_specdemod.documents import Quantity
 
 from ._publishing import Publisher, recorded
 from ._resonance import survey

@@ -6,8 +6,7 @@ from typing import Any
 import bluesky.plan_stubs as bps
 import numpy as np
 
-from ophyd_specdemod._checks import positive
-from ophyd_specdemod._format import Quantity
+from ophyd_specdemod.checks import positive
 from ophyd_specdemod.demod import GYROMAGNETIC_RATIO
 from ophyd_specdemod.demod._delay import possible_delays, refined_delay
 from ophyd_specdemod.demod._spectra import Spectra
@@ -15,6 +14,7 @@ from ophyd_specdemod.demod._sweep import DIRECTIONS
 from ophyd_specdemod.devices import SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition, published
 from ophyd_specdemod.devices._settings import MAX_INTEGRATION_TIME
+from ophyd_specdemod.documents import Quantity
 
 from ._publishing import Publisher, recorded
 from ._resonance import survey

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ophyd_specdemod._format import RETRACE, sample_bytes
 from ophyd_specdemod.demod._line import Floats
 from ophyd_specdemod.demod._series import Series, SeriesEstimator
 from ophyd_specdemod.demod._spectra import Spectra
 from ophyd_specdemod.devices import SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition, published
+from ophyd_specdemod.documents import RETRACE, sample_bytes
 
 from ._grid import Grid
 from ._repair import Repairer

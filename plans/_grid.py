@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ophyd_specdemod._checks import finite, whole
-from ophyd_specdemod._image import middle_of, stage_positions
+from ophyd_specdemod.checks import finite, whole
+from ophyd_specdemod.documents import middle_of, stage_positions
 
 MAX_PIXELS = 25_000_000
 MAX_LINE_BINS = 50_000_000

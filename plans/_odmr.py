@@ -8,13 +8,13 @@ from typing import Any
 import bluesky.plan_stubs as bps
 import numpy as np
 
-from ophyd_specdemod._checks import finite, one_of, positive
-from ophyd_specdemod._format import Quantity
+from ophyd_specdemod.checks import finite, one_of, positive
 from ophyd_specdemod.demod._dips import MULTIPLET, Dip, DipFit, Windows
 from ophyd_specdemod.demod._spectra import Spectra
 from ophyd_specdemod.demod._spin import TRANSITIONS, Spin
 from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition
+from ophyd_specdemod.documents import Quantity
 
 from ._publishing import Publisher, recorded
 from ._steps import Plan, Steps

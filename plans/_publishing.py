@@ -8,8 +8,8 @@ import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
 
-from ophyd_specdemod._format import FORMAT_VERSION, METADATA_KEY, Quantity, data_key, quantity_of
 from ophyd_specdemod.devices import SpectrumDemodDetector
+from ophyd_specdemod.documents import FORMAT_VERSION, METADATA_KEY, Quantity, data_key, quantity_of
 
 from ._steps import Plan
 

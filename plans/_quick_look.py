@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ophyd_specdemod._checks import finite
+from ophyd_specdemod.checks import finite
 from ophyd_specdemod.demod import Reason
 from ophyd_specdemod.devices import SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition

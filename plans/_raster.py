@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ophyd_specdemod._stored import StoredRun
 from ophyd_specdemod.devices import SpectrumDemodDetector, Stage
+from ophyd_specdemod.documents import StoredRun
 
 from ._field_scan import FieldScan
 from ._grid import Grid

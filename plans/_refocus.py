@@ -8,7 +8,7 @@ import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
 
-from ophyd_specdemod._checks import positive, whole
+from ophyd_specdemod.checks import positive, whole
 from ophyd_specdemod.demod._line import Floats
 from ophyd_specdemod.devices import SpectrumDemodDetector
 

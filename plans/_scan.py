@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from ophyd_specdemod._checks import positive, whole
-from ophyd_specdemod._format import sample_bytes
+from ophyd_specdemod.checks import positive, whole
 from ophyd_specdemod.demod._series import DARK
 from ophyd_specdemod.demod._spectra import Spectra
 from ophyd_specdemod.devices import InstrumentError, SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition
+from ophyd_specdemod.documents import sample_bytes
 
 from ._grid import MAX_LINE_BINS, Grid
 from ._publishing import Publisher, recorded

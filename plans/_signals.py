@@ -8,7 +8,7 @@ import numpy as np
 from bluesky.protocols import Readable, Triggerable
 from bluesky.utils import short_uid
 
-from ophyd_specdemod._format import Quantity, quantity_of
+from ophyd_specdemod.documents import Quantity, quantity_of
 
 from ._steps import Plan, Steps, awaited
 

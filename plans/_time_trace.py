@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ophyd_specdemod._checks import positive
-from ophyd_specdemod._format import sample_bytes
+from ophyd_specdemod.checks import positive
 from ophyd_specdemod.demod._spectra import Spectra
 from ophyd_specdemod.devices import SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition
 from ophyd_specdemod.devices._recorder import Recorder
 from ophyd_specdemod.devices._search import LONG_LOOK, QUICK_LOOK, search
+from ophyd_specdemod.documents import sample_bytes
 
 from ._publishing import Publisher, recorded
 from ._resonance import survey

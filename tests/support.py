@@ -9,8 +9,8 @@ import event_model
 import numpy as np
 
 import ophyd_specdemod
-from ophyd_specdemod._image import ImageBuilder
 from ophyd_specdemod.demod import LineShape, Sweep
+from ophyd_specdemod.documents import ImageBuilder
 from ophyd_specdemod.sim import Sample
 
 ROOT = Path(__file__).parent.parent

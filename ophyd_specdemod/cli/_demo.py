@@ -64,7 +64,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _microscope(arguments: Namespace) -> tuple[Any, tuple[int, ...]]:
-    from .._checks import positive
+    from ..checks import positive
     from ..sim import simulated_microscope
     from ..sim._sample import read_map
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .._checks import one_of
+from ..checks import one_of
 from ._shared import add_run_options, chosen_run, existing_store
 
 _SUFFIXES = (".png", ".pdf", ".svg")
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
     with existing_store(arguments.data) as store:
         import matplotlib.pyplot as plt
 
-        from .._stored import StoredRun
+        from ..documents import StoredRun
 
         chosen = StoredRun(chosen_run(store, arguments))
         # A scan that was resumed is several runs, and one picture.
@@ -68,8 +68,8 @@ def _check_target(picture: Path, overwrite: bool) -> None:
 
 def _figure_for(run: Any, quantity: str | None) -> Any:
     from .. import callbacks
-    from .._image import ImageBuilder
     from ..callbacks._report import LiveReport
+    from ..documents import ImageBuilder
 
     if image := ImageBuilder.of(run.start, run.descriptor):
         return callbacks.LiveFieldImage(quantity and one_of("--quantity", quantity, image.arrays))

@@ -39,8 +39,8 @@ def run(arguments: Namespace) -> None:
 
 def _line(source: Any, arguments: Namespace) -> Any:
     """What the options leave out of the line stays as recorded."""
-    from .._stored import StoredRun
     from ..demod import LineShape
+    from ..documents import StoredRun
 
     given = arguments.linewidth, arguments.contrast, arguments.profile
     if given == (None, None, None):

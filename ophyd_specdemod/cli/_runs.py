@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Any
 
-from .._format import METADATA_KEY
+from ..documents import METADATA_KEY
 from ._shared import add_data_option, existing_store
 
 _PAGE = 100

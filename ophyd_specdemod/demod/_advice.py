@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # Its subpackages are slow to import, and load on first use this way.
 
-from .._checks import not_negative, positive
+from ..checks import not_negative, positive
 from ._line import Floats, LineShape
 from ._spin import GYROMAGNETIC_RATIO
 from ._theory import cramer_rao_sensitivity, information, light

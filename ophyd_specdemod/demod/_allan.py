@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import positive
+from ..checks import positive
 from ._line import Floats
 
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import one_of, whole
+from ..checks import one_of, whole
 from ._fold import Records
 from ._likelihood import estimate_likelihood
 from ._line import PROFILES, LineShape

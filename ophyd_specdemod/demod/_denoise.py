@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # Its subpackages are slow to import, and load on first use this way.
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import finite, positive
+from ..checks import finite, positive
 from ._line import Floats
 
 MAX_PIXELS = 25_000_000

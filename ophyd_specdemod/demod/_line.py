@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import one_of, positive
+from ..checks import one_of, positive
 from ._sweep import Sweep
 
 Floats = NDArray[np.float64]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import finite, one_of, positive
+from ..checks import finite, one_of, positive
 
 MIN_BINS = 6
 MAX_BINS = 10_000

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import finite, positive, whole
+from ..checks import finite, positive, whole
 from ._line import Floats, LineShape, dip_profile
 from ._sweep import MAX_BINS, MIN_BINS, Sweep
 

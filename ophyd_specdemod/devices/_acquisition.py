@@ -8,11 +8,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .._format import GRADIOMETRY, QUANTITIES
 from ..demod import LineShape
 from ..demod._series import Series
 from ..demod._spectra import Spectra
 from ..demod._spin import Spin
+from ..documents import GRADIOMETRY, QUANTITIES
 from ..tracking._bayes import BayesTracker
 from ..tracking._tracker import Ground, LastEstimate, Tracker
 from ._awg import AWG

@@ -5,7 +5,7 @@ from typing import Any
 
 from ophyd import Component as Cpt
 
-from .._checks import finite
+from ..checks import finite
 from ._errors import blaming
 from ._instrument import Instrument
 from ._signals import Knob, switch

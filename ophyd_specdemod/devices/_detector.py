@@ -11,12 +11,12 @@ from ophyd import Component as Cpt
 from ophyd import Device
 from ophyd.status import Status
 
-from .._checks import finite, not_negative, one_of, positive, whole
-from .._format import EVERY_QUANTITY, FORMAT_VERSION, GRADIOMETRY, Quantity
+from ..checks import finite, not_negative, one_of, positive, whole
 from ..demod import METHODS, ZERO_FIELD_SPLITTING, LineShape, Reason
 from ..demod._line import PROFILES
 from ..demod._spin import TRANSITIONS
 from ..demod._sweep import DIRECTIONS
+from ..documents import EVERY_QUANTITY, FORMAT_VERSION, GRADIOMETRY, Quantity
 from ._acquisition import TRACKERS, Acquisition
 from ._awg import AWG
 from ._counter import Counter

@@ -4,7 +4,7 @@ from typing import Any
 
 from ophyd import Component as Cpt
 
-from .._checks import finite
+from ..checks import finite
 from ._instrument import Instrument
 from ._signals import Knob, switch
 

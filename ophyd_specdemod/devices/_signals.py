@@ -10,7 +10,7 @@ from ophyd import Signal
 from ophyd.status import Status
 from ophyd.utils import ReadOnlyError
 
-from .._format import Quantity, data_key
+from ..documents import Quantity, data_key
 from ._errors import blaming
 
 

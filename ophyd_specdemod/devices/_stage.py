@@ -11,7 +11,7 @@ from ophyd import PositionerBase
 from ophyd.status import Status
 from ophyd.utils import LimitError
 
-from .._checks import finite
+from ..checks import finite
 from ._errors import InstrumentError, blaming
 from ._instrument import Instrument
 from ._signals import in_background

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from typing import ClassVar
 
-from .._checks import not_negative, one_of
+from ..checks import not_negative, one_of
 from ..devices import InstrumentError, LocalOscillator
 from ._spectrum import REFERENCES
 from ._visa import VisaLink

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import finite
+from ..checks import finite
 from ..demod._sweep import DIRECTIONS
 from ..devices import Chirp
 

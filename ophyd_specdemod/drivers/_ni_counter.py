@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import not_negative
+from ..checks import not_negative
 from ..devices import Counter, InstrumentError
 from ._iq import TIMEBASE_RATE
 from ._ni import Board

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import finite, positive
+from ..checks import finite, positive
 from ..devices import InstrumentError, Stage
 from ._ni import Board
 

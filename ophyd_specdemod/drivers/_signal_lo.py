@@ -6,7 +6,7 @@ from typing import Any
 
 from ophyd.signal import EpicsSignalBase
 
-from .._checks import not_negative, positive
+from ..checks import not_negative, positive
 from ..devices import InstrumentError, LocalOscillator
 
 TIMEOUT = 3.0

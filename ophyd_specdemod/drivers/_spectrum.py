@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import not_negative, one_of, positive
+from ..checks import not_negative, one_of, positive
 from ..devices import AWG, Chirp, InstrumentError
 from ..devices._errors import blaming
 from ._iq import TIMEBASE_RATE, IQCorrection, iq_samples

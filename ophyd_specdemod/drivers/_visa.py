@@ -4,7 +4,7 @@ import threading
 from contextlib import suppress
 from typing import Any
 
-from .._checks import one_of
+from ..checks import one_of
 from ..devices import InstrumentError
 from ._vendor import vendor_library
 

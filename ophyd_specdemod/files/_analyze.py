@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import finite, one_of
+from ..checks import finite, one_of
 from ..demod import METHODS, Reason, Sweep
 from ..demod._sweep import MIN_BINS
 from ._columns import UNITS, Columns

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._format import RETRACE
 from ..demod import Reason
+from ..documents import RETRACE
 
 if TYPE_CHECKING:
     import xarray

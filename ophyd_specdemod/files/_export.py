@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import one_of
+from ..checks import one_of
 from ._channels import as_text, channels
 from ._target import check_target, replacing
 

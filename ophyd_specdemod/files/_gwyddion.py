@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gwyfile.objects import GwyContainer, GwyDataField
 
-from .._picture import _edges
+from ..documents.picture import pixel_edges
 from ._channels import as_text, channels, in_si, pixels, reasons, units_of
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def _rising(axis: np.ndarray) -> slice:
 
 def _extent(axis: np.ndarray, other: np.ndarray, factor: float) -> tuple[float, float]:
     """Outer edges, such that a lone pixel is one of the positioner's units wide, not a metre."""
-    low, high = _edges(axis / factor, other / factor)
+    low, high = pixel_edges(axis / factor, other / factor)
     return low * factor, high * factor
 
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from .._format import Quantity
-from .._picture import _INVALID_COLOUR, _SHOWN_UNITS, Picture, run_title
 from ..demod import Reason
+from ..documents import Quantity
+from ..documents.picture import INVALID_COLOUR, SHOWN_UNITS, Picture, run_title
 from ._channels import as_text, in_si, pixels, reasons, units_of
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def draw_image(image: "xarray.Dataset", channel: str) -> Figure:
     invalid = np.count_nonzero((reason != 0) & (reason != Reason.NOT_SCANNED.value))
     if invalid:
         picture.axes.legend(
-            handles=[Patch(color=_INVALID_COLOUR, label=f"Not valid ({invalid:,} px)")],
+            handles=[Patch(color=INVALID_COLOUR, label=f"Not valid ({invalid:,} px)")],
             loc="upper right",
             bbox_to_anchor=(1, 0),
             borderaxespad=2.6,
@@ -69,7 +69,7 @@ def _title(image: "xarray.Dataset") -> str:
 def _shown(units: str, values: np.ndarray) -> tuple[float, str]:
     """A factor and unit that make the colour bar's numbers short, unless a Picture has its own."""
     size = float(np.median(np.abs(values))) if values.size else 0
-    return _prefixed(size, units) if size and units not in _SHOWN_UNITS else (1, units)
+    return _prefixed(size, units) if size and units not in SHOWN_UNITS else (1, units)
 
 
 def _prefixed(size: float, units: str) -> tuple[float, str]:

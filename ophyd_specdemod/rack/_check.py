@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from .._checks import finite
+from ..checks import finite
 from ..devices import InstrumentError, Microscope
 from ._verdicts import Checks, Failed
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._checks import finite
+from ..checks import finite
 from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector
 from ..devices._microwaves import switch_off
 from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
-from .._checks import finite, not_negative, one_of, positive, whole
+from ..checks import finite, not_negative, one_of, positive, whole
 from ..devices import SpectrumDemodDetector
 from ..devices._signals import Setting
 from ..drivers import IQCorrection, PiezoAxis

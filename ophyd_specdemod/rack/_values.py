@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
-from .._checks import finite, one_of
+from ..checks import finite, one_of
 
 Reader = Callable[[str, Any], Any]
 

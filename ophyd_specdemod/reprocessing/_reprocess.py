@@ -12,14 +12,23 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from .._checks import finite, one_of, whole
-from .._format import FORMAT_VERSION, METADATA_KEY, PER_BIN, RESULTS, RETRACE, data_key, quantity_of
-from .._image import Layout, middle_of
-from .._stored import StoredRun
+from ..checks import finite, one_of, whole
 from ..demod import METHODS, LineShape
 from ..demod._spectra import Spectra
 from ..devices._acquisition import published
 from ..devices._settings import Settings
+from ..documents import (
+    FORMAT_VERSION,
+    METADATA_KEY,
+    PER_BIN,
+    RESULTS,
+    RETRACE,
+    Layout,
+    StoredRun,
+    data_key,
+    middle_of,
+    quantity_of,
+)
 from ._binning import bin_lines, binned_extent
 
 Values = dict[str, Any]

@@ -1,6 +1,6 @@
 """Faults that the simulated instruments can be told to have."""
 
-from .._checks import not_negative, one_of, whole
+from ..checks import not_negative, one_of, whole
 from ._clock import Clock
 
 FAULTS = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import finite
+from ..checks import finite
 from ..devices import AWG, Chirp, Counter, InstrumentError, LocalOscillator, Stage
 from ..devices._signals import Setting
 from ._world import Floats, World

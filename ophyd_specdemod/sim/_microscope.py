@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import finite, not_negative, whole
+from ..checks import finite, not_negative, whole
 from ..devices import Microscope, SpectrumDemodDetector
 from ._clock import FastClock, RealClock
 from ._faults import Faults

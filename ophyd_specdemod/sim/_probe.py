@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import not_negative, one_of, positive
+from ..checks import not_negative, one_of, positive
 from ..demod import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING
 
 _HYPERFINE = {"none": (0.0,), "14N": (-2.16e6, 0.0, 2.16e6), "15N": (-1.515e6, 1.515e6)}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import positive
+from ..checks import positive
 
 Map = Callable[[NDArray[np.float64], NDArray[np.float64]], NDArray[np.float64]]
 

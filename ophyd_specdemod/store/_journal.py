@@ -12,8 +12,7 @@ from typing import Any
 
 from filelock import BaseFileLock, FileLock
 
-from .._format import METADATA_KEY
-from .._packing import plain
+from ..documents import METADATA_KEY, plain
 from . import _records
 from ._place import flush_to_disk
 

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._image import ImageBuilder, channels
-from .._stored import StoredRun
+from ..documents import ImageBuilder, StoredRun, channels
 
 if TYPE_CHECKING:
     import xarray

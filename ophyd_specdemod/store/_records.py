@@ -4,7 +4,7 @@ import struct
 import zlib
 from typing import IO, Any
 
-from .._packing import deserialize, serialize
+from ..documents import deserialize, serialize
 
 # Length and CRC-32 of what follows.
 _HEADER = struct.Struct("<QI")

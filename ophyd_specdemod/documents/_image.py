@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..demod import Reason
 from ._format import (
     EVERY_QUANTITY,
     METADATA_KEY,
@@ -16,7 +17,6 @@ from ._format import (
     check_version,
     quantity_of,
 )
-from .demod import Reason
 
 if TYPE_CHECKING:
     import xarray

@@ -15,11 +15,11 @@ class StoredRun:
         if not hasattr(getattr(run, "v2", None), "documents"):
             raise TypeError(f"Give a stored run, such as store.db[-1], not {run!r:.80}.")
         self._run = run.v2.v3
-        self.start: Document = plain(self._run.metadata["start"])
+        self.start: Document = _thawed(self._run.metadata["start"])
         self.ours: Document = self.start.get(METADATA_KEY, {})
         check_version(self.ours.get("format_version", 1))
         self.stream = self._run.get("primary")
-        self.descriptor: Document = {} if self.stream is None else plain(self.stream.metadata)
+        self.descriptor: Document = {} if self.stream is None else _thawed(self.stream.metadata)
         self.detector = detector_name(self.descriptor)
 
     def __str__(self) -> str:
@@ -61,10 +61,10 @@ class StoredRun:
         return [began, *sorted(map(StoredRun, later), key=lambda run: run.start["time"])]
 
 
-def plain(value: Any) -> Any:
+def _thawed(value: Any) -> Any:
     """A copy of Tiled's read-only metadata in ordinary containers."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: _thawed(item) for key, item in value.items()}
     if isinstance(value, str) or not isinstance(value, Iterable):
         return value
-    return [plain(item) for item in value]
+    return [_thawed(item) for item in value]

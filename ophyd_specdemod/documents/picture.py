@@ -8,12 +8,12 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure, FigureBase
 from numpy.typing import NDArray
 
+from ..demod import Reason
 from ._format import EVERY_QUANTITY, RETRACE, Quantity
-from .demod import Reason
 
-_SHOWN_UNITS = {"T": (1e6, "µT"), "Hz": (1e-6, "MHz"), "1/s": (1e-3, "kcounts/s"), "1": (1, "")}
+SHOWN_UNITS = {"T": (1e6, "µT"), "Hz": (1e-6, "MHz"), "1/s": (1e-3, "kcounts/s"), "1": (1, "")}
 _SIGNED = ("field", "field_denoised", "gradient", "iso_b")
-_INVALID_COLOUR = "0.45"
+INVALID_COLOUR = "0.45"
 _MOST_FOR_LIMITS = 20_000
 
 
@@ -53,16 +53,16 @@ class Picture:
         quantity: Quantity | None = None,
     ) -> None:
         quantity = quantity or EVERY_QUANTITY[name]
-        self._scale, unit = _SHOWN_UNITS.get(quantity.units, (1, quantity.units))
+        self._scale, unit = SHOWN_UNITS.get(quantity.units, (1, quantity.units))
         self._signed = name.removesuffix(RETRACE) in _SIGNED
         self.axes = figure.add_axes((0.12, 0.11, 0.69, 0.8))
         self.axes.set_facecolor("0.93")
         colours = colormaps["RdBu_r" if self._signed else "viridis"]
-        x_edges, y_edges = _edges(x, y), _edges(y, x)
+        x_edges, y_edges = pixel_edges(x, y), pixel_edges(y, x)
         ratio = abs(np.diff(x_edges)[0] / np.diff(y_edges)[0])
         self.image = self.axes.imshow(
             np.full((1, 1), np.nan),
-            cmap=colours.with_extremes(bad=_INVALID_COLOUR),
+            cmap=colours.with_extremes(bad=INVALID_COLOUR),
             origin="lower",
             extent=(*x_edges, *y_edges),
             interpolation="nearest",
@@ -103,7 +103,7 @@ def _label(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def _edges(centers: NDArray[np.float64], other: NDArray[np.float64]) -> tuple[float, float]:
+def pixel_edges(centers: NDArray[np.float64], other: NDArray[np.float64]) -> tuple[float, float]:
     """Outer pixel edges. An axis of one position borrows the other's pixel size."""
     step, borrowed = ((axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in (centers, other))
     half = (step or abs(borrowed) or 1.0) / 2
