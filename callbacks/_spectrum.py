@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ophyd_specdemod.demod import GYROMAGNETIC_RATIO, Sweep
-from ophyd_specdemod.demod._dips import Windows
+from ophyd_specdemod.demod.dips import Windows
 from ophyd_specdemod.documents import METADATA_KEY
 
 from ._figure import Document

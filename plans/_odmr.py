@@ -9,9 +9,9 @@ import bluesky.plan_stubs as bps
 import numpy as np
 
 from ophyd_specdemod.checks import finite, one_of, positive
-from ophyd_specdemod.demod._dips import MULTIPLET, Dip, DipFit, Windows
 from ophyd_specdemod.demod._spectra import Spectra
 from ophyd_specdemod.demod._spin import TRANSITIONS, Spin
+from ophyd_specdemod.demod.dips import MULTIPLET, Dip, DipFit, Windows
 from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector
 from ophyd_specdemod.devices._acquisition import Acquisition
 from ophyd_specdemod.documents import Quantity

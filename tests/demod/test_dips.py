@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ophyd_specdemod.demod._dips import DipFit, Windows
+from ophyd_specdemod.demod.dips import DipFit, Windows
 from tests.support import SWEEP, rms
 
 CENTERS = 2.75e9 + 15e6 * np.arange(12)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # Its subpackages are slow to import, and load on first use this way.
 
-from ._line import Floats
-from ._sweep import Sweep
+from .._line import Floats
+from .._sweep import Sweep
 
 MAX_LINES = 24
 MULTIPLET = 5e6
