@@ -16,43 +16,69 @@ _TIMEOUT_MARGIN = 2.0
 class Counter(Instrument):
     """Gapless bins, the first of which begins with the first sweep after `start`.
 
-    Subclasses give running totals, one at each bin edge, as counter cards do. With
-    `has_fork_reference`, they can also count the edges of the tuning fork's reference signal.
-    `elapsed_bins` never runs ahead of the hardware, and at most `transfer_latency` s behind it.
+    Subclasses give running totals, one at each bin edge, as counter cards do.
+
+    Attributes
+    ----------
+    has_fork_reference : bool
+        Whether it can also count the edges of the tuning fork's reference signal.
+    has_pixel_clock : bool
+        Whether it can also count the edges of an AFM controller's pixel or row clock.
+    transfer_latency : float
+        The most, in seconds, that `elapsed_bins` lags the hardware. It never runs ahead.
     """
 
     has_fork_reference = False
+    has_pixel_clock = False
     transfer_latency = 0.0
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._dwell = 0.0
         self._fork = False
+        self._pixel_clock = False
         self._last_totals: dict[str, NDArray[np.uint32]] = {}
 
     def check(self, dwell: float) -> None:
-        """Raise ValueError if the instrument cannot make such bins. Touches no hardware."""
+        """Raise ValueError if it cannot make bins of `dwell` seconds. Touches no hardware."""
 
-    def start(self, dwell: float, fork: bool = False) -> None:
+    def start(self, dwell: float, fork: bool = False, pixel_clock: bool = False) -> None:
+        """Count from the next sweep on.
+
+        Parameters
+        ----------
+        dwell : float
+            The length of a bin, in seconds.
+        fork : bool
+            Also count the fork's reference, for `read_fork`.
+        pixel_clock : bool
+            Also count the AFM's clock, for `read_pixel_clock`.
+        """
         self.check(dwell)
         if fork and not self.has_fork_reference:
-            raise ValueError(
-                f"{self.name} has no input for the tuning fork's reference. Wire one, and name "
-                "it as fork_terminal in the set-up file."
-            )
-        self._dwell, self._fork, self._last_totals = dwell, fork, {}
+            raise self._unwired("the tuning fork's reference", "fork")
+        if pixel_clock and not self.has_pixel_clock:
+            raise self._unwired("the AFM's pixel clock", "pixel_clock")
+        self._dwell, self._last_totals = dwell, {}
+        self._fork, self._pixel_clock = fork, pixel_clock
         with blaming(self.name):
             self._start(dwell)
 
     def read_bins(self, count: int) -> NDArray[np.uint32]:
-        """Wait for the next `count` bins."""
+        """Wait for the next `count` bins, and give the photons in each."""
         return self._differences("photons", self._read_totals, count)
 
     def read_fork(self, count: int) -> NDArray[np.uint32]:
-        """The rising edges of the fork's reference in the bins that `read_bins` just gave."""
+        """The fork reference's rising edges in the `count` bins that `read_bins` just gave."""
         if not self._fork:
             raise ValueError(f"Start {self.name} with fork=True to read the fork's reference.")
         return self._differences("fork", self._read_fork_totals, count)
+
+    def read_pixel_clock(self, count: int) -> NDArray[np.uint32]:
+        """The pixel clock's rising edges in the `count` bins that `read_bins` just gave."""
+        if not self._pixel_clock:
+            raise ValueError(f"Start {self.name} with pixel_clock=True to read the pixel clock.")
+        return self._differences("pixel_clock", self._read_pixel_clock_totals, count)
 
     def elapsed_bins(self) -> int:
         """How many bins have ended since `start`, read or not."""
@@ -70,6 +96,12 @@ class Counter(Instrument):
 
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
+
+    def _unwired(self, signal: str, key: str) -> ValueError:
+        return ValueError(
+            f"{self.name} has no input for {signal}. Wire one, and name it in the set-up file as "
+            f"{key}_terminal, or as {key}_channel on a Time Tagger."
+        )
 
     def _differences(
         self, source: str, read: Callable[[int, float], NDArray[np.uint32]], count: int
@@ -90,13 +122,16 @@ class Counter(Instrument):
         return totals[1:] - totals[:-1]
 
     def _start(self, dwell: float) -> None:
-        """Arm for the next sweep, with the fork's input too if `self._fork`."""
+        """Arm for the next sweep, with the inputs that `_fork` and `_pixel_clock` ask for."""
         raise NotImplementedError
 
     def _read_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
         raise NotImplementedError
 
     def _read_fork_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
+        raise NotImplementedError
+
+    def _read_pixel_clock_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
         raise NotImplementedError
 
     def _elapsed_bins(self) -> int:

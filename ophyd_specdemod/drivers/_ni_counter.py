@@ -45,9 +45,11 @@ class NICounter(Counter):
         timebase_terminal: str | None = None,
         reference_terminal: str | None = None,
         fork_terminal: str | None = None,
+        pixel_clock_terminal: str | None = None,
         clock_counter: str = "ctr0",
         photon_counter: str = "ctr1",
         fork_counter: str = "ctr2",
+        pixel_clock_counter: str = "ctr3",
         transfer_latency: float | None = None,
         name: str = "counter",
     ) -> None:
@@ -55,6 +57,7 @@ class NICounter(Counter):
         super().__init__(name=name)
         self._board = board = Board(device, reference_terminal, name)
         self.has_fork_reference = fork_terminal is not None
+        self.has_pixel_clock = pixel_clock_terminal is not None
         if transfer_latency is None:
             transfer_latency = _USB_LATENCY if board.on_usb else _PCI_LATENCY
         self.transfer_latency = not_negative("transfer_latency", transfer_latency)
@@ -65,6 +68,8 @@ class NICounter(Counter):
         self._inputs = {"photons": (photon_counter, photon_terminal)}
         if fork_terminal is not None:
             self._inputs["fork"] = (fork_counter, fork_terminal)
+        if pixel_clock_terminal is not None:
+            self._inputs["pixel_clock"] = (pixel_clock_counter, pixel_clock_terminal)
         self._tasks = ExitStack()
         self._counting: dict[str, Any] = {}
 
@@ -79,10 +84,12 @@ class NICounter(Counter):
 
     def _start(self, dwell: float) -> None:
         self._finish()
+        wanted = {"photons": True, "fork": self._fork, "pixel_clock": self._pixel_clock}
         with self._board.explaining(), ExitStack() as tasks:
             counting = {
                 source: tasks.enter_context(self._board.daqmx.Task())
-                for source in (("photons", "fork") if self._fork else ("photons",))
+                for source in self._inputs
+                if wanted[source]
             }
             clock = tasks.enter_context(self._board.daqmx.Task())
             self._configure_clock(clock, dwell)
@@ -130,6 +137,9 @@ class NICounter(Counter):
 
     def _read_fork_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
         return self._read("fork", count, timeout)
+
+    def _read_pixel_clock_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
+        return self._read("pixel_clock", count, timeout)
 
     def _read(self, source: str, count: int, timeout: float) -> NDArray[np.uint32]:
         totals = np.empty(count, np.uint32)

@@ -56,9 +56,11 @@ DRIVERS = {
                 "timebase_terminal": _TERMINAL,
                 "reference_terminal": _TERMINAL,
                 "fork_terminal": _TERMINAL,
+                "pixel_clock_terminal": _TERMINAL,
                 "clock_counter": _COUNTER,
                 "photon_counter": _COUNTER,
                 "fork_counter": _COUNTER,
+                "pixel_clock_counter": _COUNTER,
                 "transfer_latency": _SECONDS,
             },
         )
@@ -192,6 +194,7 @@ def _check_wiring(setup: Setup) -> None:
     _distinct("counter", {key: pin for key, pin in counter.items() if key.endswith("_terminal")})
     used = {"clock_counter": "ctr0", "photon_counter": "ctr1"}
     used |= {"fork_counter": "ctr2"} if "fork_terminal" in counter else {}
+    used |= {"pixel_clock_counter": "ctr3"} if "pixel_clock_terminal" in counter else {}
     _distinct("counter", {key: counter.get(key, default) for key, default in used.items()})
 
 

@@ -50,10 +50,25 @@ def test_fork_edges_fall_in_the_photons_bins(rack):
         counter.read_fork(1)
 
 
-def test_fork_needs_a_terminal(rack):
-    counter = rack.load({"fork_terminal": "#"}).counter
-    with pytest.raises(ValueError, match="fork_terminal"):
-        counter.start(20e-6, fork=True)
+def test_pixel_clock_edges_fall_in_the_photons_bins(rack):
+    counter, bench = playing(rack).counter, rack.bench
+    counter.start(20e-6, fork=True, pixel_clock=True)
+    bench.pixel_pulses = bench.boundary_after(bench.now) + 20e-6 * np.array([0.5, 365.2, 365.8])
+    edges = []
+    for count in (3, 497):
+        counter.read_bins(count)
+        edges += counter.read_pixel_clock(count).tolist()
+    assert np.repeat(np.arange(500), edges).tolist() == [0, 365, 365]
+    counter.start(20e-6)
+    with pytest.raises(ValueError, match="pixel_clock=True"):
+        counter.read_pixel_clock(1)
+
+
+@pytest.mark.parametrize("signal", ["fork", "pixel_clock"])
+def test_further_input_needs_a_terminal(rack, signal):
+    counter = rack.load({f"{signal}_terminal": "#"}).counter
+    with pytest.raises(ValueError, match=f"{signal}_terminal"):
+        counter.start(20e-6, **{signal: True})
 
 
 def test_dwell_off_the_timebase_is_refused(rack):

@@ -96,12 +96,15 @@ class Bench:
         self.delay = 0.0
         self.iq_swapped = False
         self.fork_frequency = 32_768.0
+        self.pixel_pulses = np.empty(0)
+        self.echo_share = 0.0
         self.cables = {
             "/Dev1/PFI0": "photons",
             "/Dev1/PFI1": "X0",
             "/Dev1/PFI2": "X1",
             "/Dev1/PFI3": "fork",
             "/Dev1/PFI4": "10 MHz",
+            "/Dev1/PFI5": "pixel clock",
         }
         self.one_reference = True
         self.awg_locked = False
@@ -148,6 +151,14 @@ class Bench:
         waveform = self.waveforms[self.segment.values[-1]]
         return waveform.rising_edges(self.cables.get(terminal)) / self.sample_rate
 
+    def pulses(self, signal, begin, end):
+        """When the fork's reference or the AFM's pixel clock rises, from `begin` until `end`."""
+        if signal == "fork":
+            cycles = np.arange(*np.ceil(np.array([begin, end]) * self.fork_frequency))
+            return cycles / self.fork_frequency
+        times = self.pixel_pulses if signal == "pixel clock" else np.empty(0)
+        return times[(begin <= times) & (times < end)]
+
     def photons(self, start, dwell, bins):
         times = start + dwell * (np.arange(2 * bins) + 0.5) / 2
         x, y = self.piezo.volts(times).T / self.piezo.volts_per_um
@@ -159,4 +170,5 @@ class Bench:
         drive = self.lo_milliwatts.at(times) * self._powers[segment, place] * (segment >= 0)
         dark = self.probe.darkening(frequency, frequency, self.bias + self.field(x, y), drive)
         light = 1 - dark.reshape(bins, 2).mean(1)
-        return self.random.poisson(self.probe.count_rate * dwell * light)
+        counts = self.random.poisson(self.probe.count_rate * dwell * light)
+        return counts + self.random.binomial(counts, self.echo_share) if self.echo_share else counts

@@ -253,7 +253,7 @@ class FakeBoard(BaseInterpreter):
             counts = bench.photons(start, task.step, samples)
         else:
             edges = start + task.step * np.arange(samples + 1)
-            counts = np.diff(np.floor(edges * bench.fork_frequency * (signal == "fork")))
+            counts = np.diff(np.searchsorted(bench.pulses(signal, edges[0], edges[-1]), edges))
         totals = task.total + counts.astype(np.int64).cumsum()
         data[:] = totals % 2**32
         task.read, task.total = task.read + samples, int(totals[-1])

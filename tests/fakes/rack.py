@@ -51,6 +51,7 @@ class Rack:
             '"sgs100a"': f'"{driver}"\nbackend = "py"',
             "TCPIP::127.0.0.1::5025::SOCKET": self.generator.address,
             "# fork_terminal": "fork_terminal",
+            "# pixel_clock_terminal": "pixel_clock_terminal",
         }
         if driver != "sgs100a":
             ours['settle_time = "2 ms"'] = ""
