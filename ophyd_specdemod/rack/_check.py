@@ -68,6 +68,7 @@ def check_microscope(
         ]
         counting = run("rates", checks.rates, all(answers))
         sound = run("count rate", checks.count_rate, counting)
+        run("pulses", checks.pulses, sound)
         sound = run("dip", checks.dip, sound)
         sound = run("sideband", checks.sideband, sound)
         sound = run("resonance", checks.resonance, sound)

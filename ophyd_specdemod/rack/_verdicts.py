@@ -19,6 +19,8 @@ from ._probing import SIGNIFICANT, sweeps_in
 
 # An avalanche photodiode gives up to about a thousand counts a second in the dark.
 _LEAST_COUNT_RATE = 5e3
+# Afterpulsing adds a few per cent. This is one pulse in twelve counted twice.
+_MOST_VARIANCE = 1.15
 _RATE_TOLERANCE = 0.02
 _HARMLESS_SLIP = 1e-6
 _HARMLESS_OFFSET = 2e-6
@@ -28,6 +30,15 @@ _MOVE_TIMEOUT = 60.0
 
 class Failed(Exception):
     """Takes what was seen, and the remedy."""
+
+
+def _variance_ratio(counts: Any) -> tuple[float, float]:
+    """The variance of (sweeps, bins) counts over their mean, and the error of that."""
+    # Differences between sweeps remove the dip, and those between bins a flickering laser.
+    noise = np.diff(np.diff(counts.astype(float), axis=0), axis=1)
+    ratio = float(np.mean(noise**2) / (4 * counts.mean()))
+    # Neighbouring differences share counts, which widens the error by 1.5.
+    return ratio, 1.5 * ratio * math.sqrt(2 / noise.size)
 
 
 class Checks:
@@ -96,6 +107,18 @@ class Checks:
             raise Failed(
                 f"{detail}, which is dark",
                 "Check the laser, the focus, the photon detector and its cable to photon_terminal.",
+            )
+        return detail
+
+    def pulses(self) -> str:
+        sweeps = max(sweeps_in(self._acquisition, 1.0), 2)
+        ratio, error = _variance_ratio(self._acquisition.record(sweeps, 1).spectrum)
+        detail = f"the variance is {ratio:.2f} ± {error:.2f} times that of shot noise"
+        if ratio > max(_MOST_VARIANCE, 1 + SIGNIFICANT * error):
+            raise Failed(
+                f"{detail}, so error bars would be too small",
+                "Photons are probably counted twice. End the detector's cable in 50 Ω at the "
+                "counter, and check the trigger level. Otherwise look for fast laser noise.",
             )
         return detail
 

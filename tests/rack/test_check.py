@@ -69,6 +69,28 @@ def test_dark_counter(rack, check):
     assert check()[0] == ["count rate"]
 
 
+@pytest.mark.parametrize("share", [0.2, pytest.param(1.0, marks=pytest.mark.slow)])
+def test_pulses_that_are_counted_twice(rack, check, share):
+    rack.bench.echo_share = share
+    failed, output = check()
+    assert failed == ["pulses"]
+    ratio = float(re.search(r"variance is (\S+)", output)[1])
+    assert ratio == pytest.approx((1 + 3 * share) / (1 + share), rel=0.04)
+    assert "50 Ω" in output
+
+
+@pytest.mark.slow
+def test_flickering_laser_is_not_taken_for_double_counts(rack, check, monkeypatch):
+    bench, steady = rack.bench, rack.bench.photons
+
+    def flickering(start, dwell, bins):
+        hum = np.sin(2 * np.pi * 300 * (start + dwell * np.arange(bins)))
+        return bench.random.binomial(steady(start, dwell, bins), 0.75 + 0.25 * hum)
+
+    monkeypatch.setattr(bench, "photons", flickering)
+    assert "pass  pulses" in check()[1]
+
+
 def test_lo_error(rack, check):
     rack.generator.faults["SOUR:FREQ"] = [(-300, "Synthesis unlocked")]
     failed, output = check()
