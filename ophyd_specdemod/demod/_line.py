@@ -18,6 +18,13 @@ class Profile:
     shifts: tuple[float, ...] = (0.0,)
     gaussian: bool = False
 
+    def depth(self, detuning: Floats, linewidth: Floats) -> Floats:
+        """The dip at single frequencies: the derivative of `area`."""
+        squares = [((detuning - shift) * (2 / linewidth)) ** 2 for shift in self.shifts]
+        # Capped, since an exponential that underflows is many times slower.
+        dips = [np.exp2(-np.minimum(u, 99)) if self.gaussian else 1 / (1 + u) for u in squares]
+        return sum(dips[1:], dips[0]) / len(dips)
+
     def area(self, detuning: Floats, linewidth: Floats) -> Floats:
         """The antiderivative of the dip."""
         half = linewidth / 2

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ophyd_specdemod.demod._line import PROFILES
 from ophyd_specdemod.demod.dips import DipFit, Windows
 from tests.support import SWEEP, rms
 
@@ -65,3 +66,10 @@ def test_measured_sweeps(measured):
     assert dips("1213-01") == pytest.approx([2856.30, 2883.67], abs=0.3)
     assert dips("1118-01") == pytest.approx([2864.87, 2874.29], abs=0.5)
     assert dips("1205-41") == []
+
+
+@pytest.mark.parametrize("profile", PROFILES.values(), ids=PROFILES)
+def test_a_profile_is_the_slope_of_its_area(profile):
+    detuning = np.linspace(-9e6, 9e6, 37)
+    slope = (profile.area(detuning + 50, 2e6) - profile.area(detuning - 50, 2e6)) / 100
+    assert profile.depth(detuning, 2e6) == pytest.approx(slope, abs=1e-8)
