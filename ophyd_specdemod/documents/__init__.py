@@ -21,6 +21,7 @@ from ._image import (
     channels,
     detector_name,
     middle_of,
+    motor_channels,
     settings_of,
     stage_positions,
 )
@@ -46,6 +47,7 @@ __all__ = [
     "deserialize",
     "detector_name",
     "middle_of",
+    "motor_channels",
     "plain",
     "quantity_of",
     "sample_bytes",

@@ -1,5 +1,6 @@
 """Putting a run's events in their places in an image, live or from storage."""
 
+import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -17,11 +18,14 @@ from ._format import (
     check_version,
     quantity_of,
 )
+from ._placing import AxisPlacer, motor_fields, position_key
 
 if TYPE_CHECKING:
     import xarray
 
 Document = Mapping[str, Any]
+
+_log = logging.getLogger("ophyd_specdemod")
 
 
 def detector_name(descriptor: Document) -> str | None:
@@ -68,6 +72,9 @@ class Layout:
     angle: float = 0.0
     pivot: Sequence[float] = (0.0, 0.0)
     by_column: bool = False
+    position_keys: tuple[str | None, ...] = (None, None)
+    """Of a stock grid: the data keys that say where a reading was taken, y and then x."""
+    relative: bool = False
 
     @classmethod
     def of(cls, start: Document, descriptor: Document) -> "Layout | None":
@@ -82,19 +89,26 @@ class Layout:
         y, x = (
             np.linspace(a, b, n) for (a, b), n in zip(start["extents"], start["shape"], strict=True)
         )
-        fields = [
-            next(iter(names), "") for names, _ in start.get("hints", {}).get("dimensions", [])
-        ]
-        units = [descriptor["data_keys"].get(name, {}).get("units") or "" for name in fields]
-        y_units, x_units = units if len(units) == 2 else ("", "")
-        snake = bool(start["snaking"][1])
+        keys, fields = descriptor["data_keys"], motor_fields(start)
+        fields = fields if len(fields) == 2 else ["", ""]
+        y_units, x_units = (keys.get(name, {}).get("units") or "" for name in fields)
         # The inner motor is x, unless the motors' names say that it is y.
-        if [name.lower()[-1:] for name in fields] == ["x", "y"]:
-            return cls(y, x, y_units, x_units, False, snake, by_column=True)
-        return cls(x, y, x_units, y_units, False, snake)
+        if by_column := [name.lower()[-1:] for name in fields] == ["x", "y"]:
+            x, y, x_units, y_units, fields = y, x, y_units, x_units, fields[::-1]
+        return cls(
+            x,
+            y,
+            x_units,
+            y_units,
+            by_line=False,
+            snake=bool(start["snaking"][1]),
+            by_column=by_column,
+            position_keys=tuple(position_key(name, keys) for name in fields),
+            relative=str(start.get("plan_name")).startswith("rel_"),
+        )
 
     def place_of(self, seq_num: Any) -> tuple[Any, Any]:
-        """The row and column of a stock grid's events."""
+        """The row and column of a stock grid's events, if none was skipped or repeated."""
         length = len(self.y if self.by_column else self.x)
         outer, inner = np.divmod(np.asarray(seq_num, int) - 1, length)
         inner = np.where(self.snake & (outer % 2 == 1), length - 1 - inner, inner)
@@ -159,6 +173,17 @@ def channels(start: Document, descriptor: Document, detector: str) -> dict[str, 
     }
 
 
+def motor_channels(start: Document, descriptor: Document) -> dict[str, Channel]:
+    """By data key: the readings of whatever a stock plan scanned."""
+    fields = {key for names, _ in start.get("hints", {}).get("dimensions", []) for key in names}
+    return {
+        key: Channel(key, Quantity("<f8", about.get("units") or "", 3, key), True)
+        for key, about in sorted(descriptor["data_keys"].items())
+        if about["dtype"] in ("number", "integer", "boolean")
+        and (key in fields or about.get("object_name") in start.get("motors", ()))
+    }
+
+
 class ImageBuilder:
     """Arrays on (y, x) that fill as events come. Pixels not scanned are NaN and not valid."""
 
@@ -170,6 +195,11 @@ class ImageBuilder:
             )
             for name, channel in wanted.items()
         }
+        self._axes = [
+            AxisPlacer(points, key, layout.relative)
+            for points, key in zip((layout.y, layout.x), layout.position_keys, strict=True)
+        ]
+        self._warned = False
 
     @classmethod
     def of(
@@ -188,18 +218,35 @@ class ImageBuilder:
     def keys(self) -> list[str]:
         """The data keys that `place` needs."""
         row = [f"{self.detector}_row"] if self.layout.by_line else []
-        return row + [channel.key for channel in self.channels.values()]
+        positions = [axis.key for axis in self._axes if axis.key]
+        return row + positions + [channel.key for channel in self.channels.values()]
 
     def place(self, data: Document, seq_num: Any) -> None:
-        """Place one event's data, or many events' stacked."""
-        where: Any
-        if self.layout.by_line:
-            where = np.asarray(data[f"{self.detector}_row"], int)
-        else:
-            where = self.layout.place_of(seq_num)
+        """Place one event's data, or many events' stacked. A pixel keeps its latest reading."""
+        if not self.layout.by_line:
+            self._place_readings(data, seq_num)
+            return
+        rows = np.asarray(data[f"{self.detector}_row"], int)
         for name, array in self.arrays.items():
             if (key := self.channels[name].key) in data:
-                array[where] = np.asarray(data[key], array.dtype)
+                array[rows] = np.asarray(data[key], array.dtype)
+
+    def _place_readings(self, data: Document, seq_num: Any) -> None:
+        by_order = self.layout.place_of(np.atleast_1d(seq_num))
+        (rows, down), (columns, right) = (
+            axis.place(data, index) for axis, index in zip(self._axes, by_order, strict=True)
+        )
+        height, width = self.layout.shape
+        inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        if not (inside.all() or self._warned):
+            self._warned = True
+            _log.warning("Some readings were taken off the grid. Only the run's table has them.")
+        for name, array in self.arrays.items():
+            if down or right:
+                array[:] = np.roll(array, (down, right), (0, 1))
+            if (key := self.channels[name].key) in data:
+                values = np.atleast_1d(np.asarray(data[key], array.dtype))
+                array[rows[inside], columns[inside]] = values[inside]
 
     def dataset(self, attrs: Document) -> "xarray.Dataset":
         import xarray

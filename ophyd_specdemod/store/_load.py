@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..documents import ImageBuilder, StoredRun, channels
+from ..documents import ImageBuilder, StoredRun, channels, motor_channels
 
 if TYPE_CHECKING:
     import xarray
@@ -41,6 +41,9 @@ def load_trace(run: Any) -> "xarray.Dataset":
     if stored.detector is None or "x" in stored.ours:
         raise ValueError(f"{stored} holds no trace. Choose a time_trace or a count.")
     wanted = channels(stored.start, stored.descriptor, stored.detector)
+    for key, motor in motor_channels(stored.start, stored.descriptor).items():
+        if all(channel.key != key for channel in wanted.values()):
+            wanted[f"{key}_motor" if key in (*wanted, "time", "elapsed") else key] = motor
     columns = stored.columns([*(channel.key for channel in wanted.values()), "time"])
     if clock := wanted.pop("elapsed", None):
         time = columns[clock.key].ravel()
