@@ -4,7 +4,7 @@ from typing import Any
 
 from ophyd import Component as Cpt
 
-from ..checks import finite
+from ..checks import finite, positive
 from ._instrument import Instrument
 from ._signals import Knob, switch
 
@@ -14,8 +14,21 @@ _POWER_ROUNDING = 0.05
 class LocalOscillator(Instrument):
     """Subclasses implement the `_read_*` and `_write_*` methods.
 
-    The output must have reached a new frequency at most `settle_time` seconds after
-    `_write_frequency` returns.
+    Parameters
+    ----------
+    frequency_range : tuple of float
+        The least and the most frequency, in Hz.
+    power_range : tuple of float
+        The least and the most power, in dBm.
+    settle_time : float
+        The longest that the output takes to reach a frequency after `_write_frequency` returns,
+        in seconds.
+    iq_band : float, optional
+        How far to either side of the LO its mixer passes a signal, in Hz.
+    iq_full_scale : float, optional
+        The peak of I and Q, in volts, at which the mixer gives out the power that is set.
+    **kwargs
+        Those of an Ophyd `Device`, such as `name`.
     """
 
     frequency = Cpt(Knob, check=finite, units="Hz", precision=0, kind="config")
@@ -28,12 +41,18 @@ class LocalOscillator(Instrument):
         frequency_range: tuple[float, float],
         power_range: tuple[float, float],
         settle_time: float = 0.0,
+        iq_band: float | None = None,
+        iq_full_scale: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.frequency_range = frequency_range
         self.power_range = power_range
         self.settle_time = settle_time
+        self.iq_band = None if iq_band is None else positive("iq_band", iq_band)
+        self.iq_full_scale = (
+            None if iq_full_scale is None else positive("iq_full_scale", iq_full_scale)
+        )
 
     def limit_power(self, most: float) -> None:
         """Allow no more than `most` dBm from now on. The limit can only ever come down."""

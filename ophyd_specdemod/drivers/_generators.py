@@ -5,17 +5,26 @@ from typing import ClassVar
 
 from ..checks import not_negative, one_of
 from ..devices import InstrumentError, LocalOscillator
-from ._spectrum import REFERENCES
 from ._visa import VisaLink
-
-MIXERS = ("built-in", "external")
+from .options import MIXERS, REFERENCES
 
 Range = tuple[float, float]
 _LONGEST_ERROR_QUEUE = 32
+# Volts at a built-in mixer's inputs. More gives more power than the level that is set.
+_FULL_SCALE = 0.5
+# SCPI's "undefined header" and "hardware missing".
+_NOT_FITTED = {-113, -241}
+_SYNONYMS = {"CW": ("CW", "FIX")}
+
+
+class _Refused(InstrumentError):
+    """The generator put errors in its queue."""
+
+    codes: set[float]
 
 
 class _Generator(LocalOscillator):
-    """Connects, makes sure of the model, and leaves the output off."""
+    """Connects, makes sure of the model, and leaves it in plain CW with the output off."""
 
     _MODELS: ClassVar[tuple[str, ...]]
     _FREQUENCY: ClassVar[str]
@@ -24,33 +33,60 @@ class _Generator(LocalOscillator):
     _NEXT_ERROR: ClassVar[str]
 
     def __init__(
-        self, address: str, settings: dict[str, str], settle_time: float, backend: str, name: str
+        self,
+        address: str,
+        *,
+        mixer: str,
+        iq_band: float | None,
+        settle_time: float,
+        backend: str,
+        baud_rate: int | None,
+        name: str,
     ) -> None:
+        self._built_in_mixer = one_of("mixer", mixer, MIXERS) == "built-in"
         super().__init__(
             frequency_range=(0, 0),
             power_range=(0, 0),
             settle_time=not_negative("settle_time", settle_time),
+            iq_band=iq_band,
+            iq_full_scale=_FULL_SCALE if self._built_in_mixer else None,
             name=name,
         )
-        self._link = VisaLink(address, backend, name)
+        self._link = VisaLink(address, backend, baud_rate, name)
         with ExitStack() as on_failure:
             on_failure.callback(self._link.close)
-            self._identity = self._link.ask("*IDN?")
+            self._identity = self._link.identify()
             if not any(model in self._identity for model in self._MODELS):
                 raise InstrumentError(
                     f"{name}: {address} is '{self._identity[:80]}', not an "
                     f"{' or '.join(self._MODELS)}. Check the address and the driver."
                 )
             self._link.ask("*CLS;*OPC?")
-            for header, value in {self._OUTPUT: "0", **settings}.items():
-                self._set(header, value)
-                if not (taken := self._link.ask(f"{header}?")).startswith(value):
-                    raise InstrumentError(f"{name}: {header} is {taken} after asking for {value}.")
+            self._require(self._OUTPUT, "0")
+            self._set_modes()
             self.frequency_range, self.power_range = self._ranges()
             on_failure.pop_all()
 
+    def _set_modes(self) -> None:
+        """Undo whatever the last user left on, and select the mixer."""
+        raise NotImplementedError
+
     def _ranges(self) -> tuple[Range, Range]:
         raise NotImplementedError
+
+    def _require(self, header: str, value: str) -> None:
+        self._set(header, value)
+        if not (taken := self._link.ask(f"{header}?")).startswith(_SYNONYMS.get(value, value)):
+            raise InstrumentError(f"{self.name}: {header} is {taken} after asking for {value}.")
+
+    def _require_if_fitted(self, header: str, value: str) -> bool:
+        try:
+            self._require(header, value)
+        except _Refused as refusal:
+            if not refusal.codes <= _NOT_FITTED:
+                raise
+            return False
+        return True
 
     def _set(self, header: str, value: str) -> None:
         """One message sets the value, waits for it and fetches the first error."""
@@ -60,10 +96,12 @@ class _Generator(LocalOscillator):
             errors.append(answer)
             answer = self._link.ask(self._NEXT_ERROR)
         if errors:
-            raise InstrumentError(
+            refusal = _Refused(
                 f"{self.name}: after '{header} {value}' it reports error "
                 f"{'; '.join(dict.fromkeys(errors))}. Look the code up in its manual."
             )
+            refusal.codes = {float(error.split(",")[0]) for error in errors}
+            raise refusal
 
     def _get(self, query: str) -> float:
         return self._number(self._link.ask(query))
@@ -102,6 +140,13 @@ class _Generator(LocalOscillator):
 class _RohdeSchwarz(_Generator):
     _FREQUENCY, _POWER, _OUTPUT = ":SOUR:FREQ", ":SOUR:POW", ":OUTP:STAT"
     _NEXT_ERROR = ":SYST:ERR?"
+    _PLAIN_CW: ClassVar[dict[str, str]]
+    _reference: str
+
+    def _set_modes(self) -> None:
+        for header, value in self._PLAIN_CW.items():
+            self._require_if_fitted(header, value)
+        self._require(":SOUR:ROSC:SOUR", self._reference[:3].upper())
 
     def _ranges(self) -> tuple[Range, Range]:
         # They depend on the options fitted.
@@ -111,15 +156,37 @@ class _RohdeSchwarz(_Generator):
         )
         return frequency, power
 
-    @staticmethod
-    def _reference(reference: str) -> dict[str, str]:
-        return {":SOUR:ROSC:SOUR": one_of("reference", reference, REFERENCES)[:3].upper()}
-
 
 class SGS100A(_RohdeSchwarz):
-    """Rohde & Schwarz SGS100A. The "built-in" `mixer` needs its IQ option."""
+    """Rohde & Schwarz SGS100A. Not run on hardware.
+
+    Parameters
+    ----------
+    address : str
+        A VISA resource name.
+    mixer : {"built-in", "external"}
+        The built-in one needs the IQ option.
+    reference : {"internal", "external"}
+        The source of its 10 MHz.
+    settle_time : float
+        The longest that a retune takes after the generator has answered, in seconds.
+    backend : {"auto", "ivi", "py"}
+        A vendor's VISA library, or pyvisa-py.
+    iq_band : float, optional
+        How far to either side of the LO the mixer passes a signal, in Hz. By default 500 MHz for
+        the built-in one, or 50 MHz if it has no wideband mode.
+    name : str
+        The Ophyd device's name.
+    """
 
     _MODELS = ("SGS100A",)
+    _PLAIN_CW: ClassVar = {
+        ":SOUR:OPM": "NORM",
+        ":SOUR:LOSC:SOUR": "INT",
+        ":SOUR:FREQ:MODE": "CW",
+        ":SOUR:PULM:STAT": "0",
+    }
+    _NARROW_BAND, _WIDE_BAND = 50e6, 500e6
 
     def __init__(
         self,
@@ -129,18 +196,57 @@ class SGS100A(_RohdeSchwarz):
         reference: str = "internal",
         settle_time: float = 2e-3,
         backend: str = "auto",
+        iq_band: float | None = None,
         name: str = "lo",
     ) -> None:
-        settings = self._reference(reference)
-        if one_of("mixer", mixer, MIXERS) == "built-in":
-            settings[":IQ:STAT"] = "1"
-        super().__init__(address, settings, settle_time, backend, name)
+        self._reference = one_of("reference", reference, REFERENCES)
+        super().__init__(
+            address,
+            mixer=mixer,
+            iq_band=iq_band,
+            settle_time=settle_time,
+            backend=backend,
+            baud_rate=None,
+            name=name,
+        )
+
+    def _set_modes(self) -> None:
+        super()._set_modes()
+        if not self._built_in_mixer:
+            self._require_if_fitted(":IQ:STAT", "0")
+            return
+        self._require(":IQ:STAT", "1")
+        wide = self._require_if_fitted(":IQ:WBST", "1")
+        self.iq_band = self.iq_band or (self._WIDE_BAND if wide else self._NARROW_BAND)
 
 
 class SMB100A(_RohdeSchwarz):
-    """Rohde & Schwarz SMB100A, which drives an external IQ mixer."""
+    """Rohde & Schwarz SMB100A, which drives an external IQ mixer. Not run on hardware.
+
+    Parameters
+    ----------
+    address : str
+        A VISA resource name.
+    reference : {"internal", "external"}
+        The source of its 10 MHz.
+    settle_time : float
+        The longest that a retune takes after the generator has answered, in seconds.
+    backend : {"auto", "ivi", "py"}
+        A vendor's VISA library, or pyvisa-py.
+    iq_band : float, optional
+        How far to either side of the LO the mixer passes a signal, in Hz.
+    baud_rate : int, optional
+        For a serial address, in bits a second. VISA's own setting by default.
+    name : str
+        The Ophyd device's name.
+    """
 
     _MODELS = ("SMB100A",)
+    _PLAIN_CW: ClassVar = {
+        ":SOUR:FREQ:MODE": "CW",
+        ":SOUR:POW:MODE": "CW",
+        **{f":SOUR:{modulation}:STAT": "0" for modulation in ("PULM", "AM", "FM", "PM")},
+    }
 
     def __init__(
         self,
@@ -149,16 +255,47 @@ class SMB100A(_RohdeSchwarz):
         reference: str = "internal",
         settle_time: float = 5e-3,
         backend: str = "auto",
+        iq_band: float | None = None,
+        baud_rate: int | None = None,
         name: str = "lo",
     ) -> None:
-        super().__init__(address, self._reference(reference), settle_time, backend, name)
+        self._reference = one_of("reference", reference, REFERENCES)
+        super().__init__(
+            address,
+            mixer="external",
+            iq_band=iq_band,
+            settle_time=settle_time,
+            backend=backend,
+            baud_rate=baud_rate,
+            name=name,
+        )
 
 
 class SG380(_Generator):
-    """Stanford Research SG384 or SG386. The "built-in" `mixer` needs option 3."""
+    """Stanford Research SG384 or SG386. Not run on hardware.
+
+    Parameters
+    ----------
+    address : str
+        A VISA resource name.
+    mixer : {"built-in", "external"}
+        The built-in one needs option 3, and works from 400 MHz and up to 10 dBm.
+    settle_time : float
+        The longest that a retune takes after the generator has answered, in seconds.
+    backend : {"auto", "ivi", "py"}
+        A vendor's VISA library, or pyvisa-py.
+    iq_band : float, optional
+        How far to either side of the LO the mixer passes a signal, in Hz. By default 100 MHz for
+        the built-in one.
+    baud_rate : int
+        For a serial address, in bits a second.
+    name : str
+        The Ophyd device's name.
+    """
 
     _MODELS = ("SG384", "SG386")
     _FREQUENCY, _POWER, _OUTPUT, _NEXT_ERROR = "FREQ", "AMPR", "ENBR", "LERR?"
+    _BAND = 100e6
 
     def __init__(
         self,
@@ -167,11 +304,34 @@ class SG380(_Generator):
         mixer: str = "built-in",
         settle_time: float = 10e-3,
         backend: str = "auto",
+        iq_band: float | None = None,
+        baud_rate: int = 115_200,
         name: str = "lo",
     ) -> None:
-        built_in = one_of("mixer", mixer, MIXERS) == "built-in"
-        settings = {"TYPE": "6", "QFNC": "5", "MODL": "1"} if built_in else {"MODL": "0"}
-        super().__init__(address, settings, settle_time, backend, name)
+        super().__init__(
+            address,
+            mixer=mixer,
+            iq_band=iq_band,
+            settle_time=settle_time,
+            backend=backend,
+            baud_rate=baud_rate,
+            name=name,
+        )
+
+    def _set_modes(self) -> None:
+        self._require("MODL", "0")
+        if not self._built_in_mixer:
+            return
+        # It refuses IQ while the frequency or the power is outside the modulator's range.
+        (low, high), (_, most) = self._ranges()
+        if not low < self._read_frequency() <= high:
+            self._write_frequency((low + high) / 2)
+        if self._read_power() > most:
+            self._write_power(most)
+        for header, value in {"TYPE": "6", "QFNC": "5", "MODL": "1"}.items():
+            self._require(header, value)
+        self.iq_band = self.iq_band or self._BAND
 
     def _ranges(self) -> tuple[Range, Range]:
-        return (950e3, 6.075e9 if "SG386" in self._identity else 4.05e9), (-110, 16.5)
+        top = 6.075e9 if "SG386" in self._identity else 4.05e9
+        return ((400e6, top), (-110, 10)) if self._built_in_mixer else ((950e3, top), (-110, 16.5))

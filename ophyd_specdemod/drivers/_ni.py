@@ -1,21 +1,21 @@
 """What the counter and the stage on an NI board share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from ..devices import InstrumentError
 from ._vendor import vendor_library
+from .options import full_terminal
 
 REFERENCE_RATE = 10e6
+TIMED_OUT = -200284
 
-_NO_BINS = "No bins arrived. Check that the AWG's sweep marker reaches marker_terminal."
 _TOO_FAST = "The board could not pass the bins on in time. Use a longer dwell."
 _IN_USE = "Another task holds this part of the board. Close the program that uses it."
 _ADVICE = {
     -200279: "Overrun: bins were not read in time, and some are lost.",
-    -200284: _NO_BINS,
-    -200303: _NO_BINS,
+    -200303: "The task was given no source for its sample clock. Check clock_counter.",
     -200141: _TOO_FAST,
     -200361: _TOO_FAST,
     -201314: _TOO_FAST,
@@ -42,12 +42,13 @@ class Board:
                     f"{owner}: {device} is an {info.product_type}. This driver needs an X Series "
                     "(63xx) board."
                 )
+            self.samples_simultaneously = info.ai_simultaneous_sampling_supported
 
     def channel(self, name: str) -> str:
         return f"{self.device}/{name}"
 
     def terminal(self, name: str) -> str:
-        return name if name.startswith("/") else f"/{self.device}/{name}"
+        return full_terminal(self.device, name)
 
     def lock(self, task: Any) -> None:
         if self._reference:
@@ -55,12 +56,13 @@ class Board:
             task.timing.ref_clk_rate = REFERENCE_RATE
 
     @contextmanager
-    def explaining(self) -> Iterator[None]:
+    def explaining(self, advice: Mapping[int, str] | None = None) -> Iterator[None]:
         """Turn DAQmx's pages of error text into a line, with the likely remedy."""
         try:
             yield
         except self.daqmx.errors.Error as error:
             code = getattr(error, "error_code", None)
-            text = _ADVICE.get(code or 0) or " ".join(str(error).split())
-            suffix = f" (DAQmx {code})" if code in _ADVICE else ""
+            known = {**_ADVICE, **(advice or {})}
+            text = known.get(code or 0) or " ".join(str(error).split())
+            suffix = f" (DAQmx {code})" if code in known else ""
             raise InstrumentError(f"{self._owner}: {text}{suffix}") from error

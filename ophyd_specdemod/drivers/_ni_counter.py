@@ -1,39 +1,53 @@
 """Photon counting on an NI X Series board."""
 
 import math
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import not_negative
+from ..checks import not_negative, one_of
 from ..devices import Counter, InstrumentError
 from ._iq import TIMEBASE_RATE
-from ._ni import Board
+from ._ni import TIMED_OUT, Board
+from .options import require_locked_clocks
 
 _ONBOARD_RATE = 100e6
 _SHORTEST_DWELL = 1e-6
 _BUFFER_SECONDS = 10.0
 _BUFFER_STEP = 4096
 _FIRST_EDGE_TICKS = 2
+# Unless told otherwise, counter 0 drives this PFI, and the others the next three.
+_FIRST_OUTPUT_PIN = 12
 _PCI_LATENCY, _USB_LATENCY = 0.5e-3, 20e-3
-
-
-def require_locked_clocks(timebase_terminal: str | None, reference_terminal: str | None) -> None:
-    if not (timebase_terminal or reference_terminal):
-        raise ValueError(
-            "The counter's clock is not tied to the AWG's, and 50 ppm between them reads as "
-            "1.5 MHz/s of drift. Give timebase_terminal (wired to the AWG's X1) or "
-            "reference_terminal (10 MHz shared with the AWG)."
-        )
 
 
 class NICounter(Counter):
     """One counter divides a timebase into bins from a sweep marker on; others sample by it.
 
-    The timebase is the AWG's 10 MHz at `timebase_terminal`, or else the board's 100 MHz, locked
-    to the 10 MHz at `reference_terminal`.
+    Terminals are given as "PFI0" or "/Dev1/PFI0". Not run on hardware.
+
+    Parameters
+    ----------
+    device : str
+        The X Series board's name in NI MAX.
+    photon_terminal, marker_terminal : str
+        Where the photon detector's pulses and the AWG's sweep marker arrive.
+    timebase_terminal : str, optional
+        Where the AWG's 10 MHz arrives, to be the timebase.
+    reference_terminal : str, optional
+        Where a 10 MHz reference arrives. Without `timebase_terminal` it is required, and the
+        timebase is the board's 100 MHz, locked to it.
+    fork_terminal, pixel_clock_terminal : str, optional
+        Where the tuning fork's reference and the AFM's pixel clock arrive.
+    clock_counter, photon_counter, fork_counter, pixel_clock_counter : str
+        Which of the board's counters makes the bins, and which counts each signal.
+    transfer_latency : float, optional
+        The longest that a bin takes to reach the computer, in seconds. 0.5 ms by default, or
+        20 ms on USB.
+    name : str
+        The Ophyd device's name.
     """
 
     def __init__(
@@ -54,6 +68,7 @@ class NICounter(Counter):
         name: str = "counter",
     ) -> None:
         require_locked_clocks(timebase_terminal, reference_terminal)
+        one_of("clock_counter", clock_counter.lower(), [f"ctr{number}" for number in range(4)])
         super().__init__(name=name)
         self._board = board = Board(device, reference_terminal, name)
         self.has_fork_reference = fork_terminal is not None
@@ -72,6 +87,19 @@ class NICounter(Counter):
             self._inputs["pixel_clock"] = (pixel_clock_counter, pixel_clock_terminal)
         self._tasks = ExitStack()
         self._counting: dict[str, Any] = {}
+        self._no_bins = "No bins arrived. Check that the AWG's sweep marker reaches marker_terminal"
+        if timebase_terminal:
+            self._no_bins += (
+                ", and its 10 MHz timebase_terminal: either one missing looks like this"
+            )
+        self._free_output_pin()
+
+    def _free_output_pin(self) -> None:
+        """A route from the counter to its pin outlasts the program that made it."""
+        board, pin = self._board, _FIRST_OUTPUT_PIN + int(self._clock_counter[-1])
+        # DAQmx refuses if a running task has the pin, and then it is not ours to free.
+        with suppress(board.daqmx.errors.DaqError):
+            board.daqmx.system.System.local().tristate_output_term(board.terminal(f"PFI{pin}"))
 
     def check(self, dwell: float) -> None:
         ticks = dwell * self._tick_rate
@@ -109,6 +137,8 @@ class NICounter(Counter):
             low_ticks=ticks - ticks // 2,
             high_ticks=ticks // 2,
         )
+        # The bin clock stays inside the board: its pin may be wired to anything.
+        channel.co_pulse_term = ""
         task.timing.cfg_implicit_timing(board.daqmx.constants.AcquisitionType.CONTINUOUS)
         task.triggers.start_trigger.cfg_dig_edge_start_trig(board.terminal(self._marker))
         board.lock(task)
@@ -143,9 +173,15 @@ class NICounter(Counter):
 
     def _read(self, source: str, count: int, timeout: float) -> NDArray[np.uint32]:
         totals = np.empty(count, np.uint32)
-        with self._board.explaining():
+        with self._board.explaining({TIMED_OUT: self._why_no_bins()}):
             reader = self._board.daqmx.stream_readers.CounterReader(self._stream(source))
             return totals[: reader.read_many_sample_uint32(totals, count, timeout)]
+
+    def _why_no_bins(self) -> str:
+        # The marker only starts the clock, so it is not to blame once bins have come.
+        if self._last_totals:
+            return "The bins stopped. Check that the AWG still plays, and the 10 MHz cable."
+        return f"{self._no_bins}."
 
     def _elapsed_bins(self) -> int:
         with self._board.explaining():

@@ -27,9 +27,18 @@ _POLL_SECONDS = 1e-3
 
 @dataclass(frozen=True)
 class PiezoAxis:
-    """An output such as "ao0", which is at 0 V for 0 µm. `scale` is in V/µm and `travel` in µm.
+    """One axis of a piezo scanner, whose output is at 0 V for 0 µm.
 
-    `voltage_range` is what the piezo's amplifier may be given.
+    Parameters
+    ----------
+    channel : str
+        The analog output, such as "ao0".
+    scale : float
+        In V/µm at the board. Negative for a reversed axis.
+    travel : tuple of float
+        The least and the most position, in µm.
+    voltage_range : tuple of float
+        What the piezo's amplifier may be given, in volts.
     """
 
     channel: str
@@ -51,6 +60,7 @@ class PiezoAxis:
 
     @property
     def volts(self) -> tuple[float, float]:
+        """The least and the most voltage that the travel needs."""
         low, high = sorted(end * self.scale for end in self.travel)
         return low, high
 
@@ -59,7 +69,22 @@ class NIStage(Stage):
     """Paths are hardware-timed. A line begins on the first edge at `start_terminal`.
 
     It never assumes a voltage: it measures its outputs through the board's internal channels on
-    connecting, after a stop and after a rest. `max_speed` is in µm/s.
+    connecting, after a stop and after a rest. Not run on hardware.
+
+    Parameters
+    ----------
+    device : str
+        The X Series board's name in NI MAX.
+    x, y : PiezoAxis
+        The two outputs, with their scales and limits.
+    max_speed : float
+        The limit for every move, in µm/s.
+    start_terminal : str
+        The counter's `bin_clock_terminal`.
+    reference_terminal : str, optional
+        The counter's 10 MHz reference, since all tasks of a board must share it.
+    name : str
+        The Ophyd device's name.
     """
 
     def __init__(
@@ -181,14 +206,23 @@ class NIStage(Stage):
         self._held, self._held_since = position.copy(), time.monotonic()
 
     def _measure(self) -> Floats:
-        board, samples = self._board, np.empty((2, _READBACK_SAMPLES))
+        sources = [f"_{axis.channel}_vs_aognd" for axis in self._axes]
+        if self._board.samples_simultaneously:
+            # Such a board switches all its converters to one internal source at a time.
+            return np.concatenate([self._mean_volts([source]) for source in sources])
+        return self._mean_volts(sources)
+
+    def _mean_volts(self, sources: list[str]) -> Floats:
+        board, samples = self._board, np.empty((len(sources), _READBACK_SAMPLES))
         with board.daqmx.Task() as task:
-            for axis in self._axes:
-                task.ai_channels.add_ai_voltage_chan(
-                    board.channel(f"_{axis.channel}_vs_aognd"),
+            for source in sources:
+                channel = task.ai_channels.add_ai_voltage_chan(
+                    board.channel("ai0" if board.samples_simultaneously else source),
                     min_val=-_FULL_SCALE,
                     max_val=_FULL_SCALE,
                 )
+                if board.samples_simultaneously:
+                    channel.ai_input_src = source
             task.timing.cfg_samp_clk_timing(_READBACK_RATE, samps_per_chan=_READBACK_SAMPLES)
             board.lock(task)
             task.start()

@@ -15,10 +15,28 @@ _FREQUENCY_TOLERANCE, _POWER_TOLERANCE = 1e3, 0.5
 
 
 class SignalLO(LocalOscillator):
-    """`frequency`, `power` (dBm) and `output` are Ophyd signals or QCoDeS parameters.
+    """An LO of three signals. A write returns once the value reads back. Not run on hardware.
 
-    `frequency_unit` is the hertz in one unit of that signal, and `output_values` are what means
-    off and on. A write returns once the value reads back, and `settle_time` counts from then.
+    Parameters
+    ----------
+    frequency, power, output : Ophyd signal or QCoDeS parameter
+        The source's frequency, its power in dBm, and its switch.
+    frequency_range : tuple of float
+        The least and the most frequency, in Hz.
+    power_range : tuple of float
+        The least and the most power, in dBm.
+    settle_time : float
+        The longest that a retune takes after the frequency reads back, in seconds.
+    frequency_unit : float
+        The hertz in one unit of the `frequency` signal.
+    output_values : tuple
+        What `output` holds for off and for on.
+    iq_band : float, optional
+        How far to either side of the LO the mixer passes a signal, in Hz.
+    iq_full_scale : float, optional
+        The peak of I and Q, in volts, at which a built-in mixer gives out `power`.
+    name : str
+        The Ophyd device's name.
     """
 
     def __init__(
@@ -32,6 +50,8 @@ class SignalLO(LocalOscillator):
         settle_time: float,
         frequency_unit: float = 1.0,
         output_values: tuple[Any, Any] = (0, 1),
+        iq_band: float | None = None,
+        iq_full_scale: float | None = None,
         name: str = "lo",
     ) -> None:
         self._sources = {"frequency": frequency, "power": power, "output": output}
@@ -44,6 +64,8 @@ class SignalLO(LocalOscillator):
             frequency_range=frequency_range,
             power_range=power_range,
             settle_time=not_negative("settle_time", settle_time),
+            iq_band=iq_band,
+            iq_full_scale=iq_full_scale,
             name=name,
         )
         self._unit = positive("frequency_unit", frequency_unit)

@@ -8,15 +8,14 @@ from numpy.typing import NDArray
 from ..checks import not_negative, one_of, positive
 from ..devices import AWG, Chirp, InstrumentError
 from ..devices._errors import blaming
-from ._iq import TIMEBASE_RATE, IQCorrection, iq_samples
+from ._iq import TIMEBASE_RATE, IQCorrection, chirp_share, iq_samples
 from ._vendor import vendor_library
-
-SIDEBANDS = {"upper": 1, "lower": -1}
-REFERENCES = ("internal", "external")
+from .options import REFERENCES, SIDEBANDS
 
 _REFERENCE_RATE = 10_000_000
 # Unlike the cards' top rates, these make the usual sweep periods whole blocks of samples.
-_FAST_RATE, _SLOW_RATE = 800e6, 400e6
+# Any slower, and the converter's image would be under 10 dB below the drive.
+_FAST_RATE, _SLOW_RATE = 800e6, 600e6
 _BLOCK, _SHORTEST_SEGMENT = 32, 192
 _MAX_CHIRPS = 64
 # Keeps the chirp this far from the LO's leakage, and below this share of the sample rate.
@@ -31,7 +30,28 @@ class SpectrumAWG(AWG):
     """I on channel 0, Q on channel 1, a marker on X0 as each sweep begins, and 10 MHz on X1.
 
     Each chirp is a segment of the card's memory. One sequence step loops on itself, and a hop
-    points it at another segment. `amplitude` is the peak in volts into 50 Ω.
+    points it at another segment. Not run on hardware.
+
+    Parameters
+    ----------
+    device : str
+        The card, such as "/dev/spcm0".
+    amplitude : float
+        The peak of I and Q into 50 Ω, in volts, with the correction's offsets included.
+    baseband : float
+        The chirp's distance from the LO, in Hz.
+    sideband : {"upper", "lower"}
+        On which side of the LO the chirp lies.
+    sample_rate : float, optional
+        In samples a second. 800e6 by default, or 600e6 on a 662x.
+    reference : {"internal", "external"}
+        "external" locks to 10 MHz at the clock input.
+    correction : IQCorrection, optional
+        For the mixer's image and leakage.
+    hop_latency : float
+        The longest that a hop takes to reach the card, in seconds.
+    name : str
+        The Ophyd device's name.
     """
 
     def __init__(
@@ -60,7 +80,8 @@ class SpectrumAWG(AWG):
             hop_latency=not_negative("hop_latency", hop_latency),
             name=name,
         )
-        self._correction = correction or IQCorrection()
+        self._amplitude, self._correction = amplitude, correction or IQCorrection()
+        chirp_share(self._correction, amplitude)
         self._lookahead = 0.0
         self._allow_for_lookahead(1e-3)
         self._spcm = vendor_library("spcm", "spectrum", name)
@@ -82,19 +103,27 @@ class SpectrumAWG(AWG):
                 )
             on_failure.pop_all()
 
+    @property
+    def amplitude(self) -> float:
+        """The peak of I and Q into 50 Ω, in volts."""
+        return self._amplitude
+
     def _configure_outputs(self, amplitude: float) -> None:
         spcm, card = self._spcm, self._card
         card.reset()
+        if amplitude > (most := card.get_i(spcm.SPC_READAOGAINMAX) / 1e3):
+            raise ValueError(
+                f"{self.name}: an {card.product_name()} gives at most {most:g} V, not "
+                f"{amplitude:g} V. Lower the amplitude."
+            )
         card.timeout(10_000)
         card.card_mode(spcm.SPC_REP_STD_SEQUENCE)
         self._channels = spcm.Channels(card, card_enable=spcm.CHANNEL0 | spcm.CHANNEL1)
         self._channels.enable(False)
         self._channels.amp(round(amplitude * 1e3))
         self._channels.stop_level(spcm.SPCM_STOPLVL_ZERO)
-        offsets = (self._correction.i_offset, self._correction.q_offset)
         marker = spcm.SPCM_XMODE_DIGOUT | spcm.SPCM_XMODE_DIGOUTSRC_BIT15
-        for index, volts in enumerate(offsets):
-            self._channels[index].offset(round(volts * 1e3))
+        for index in (0, 1):
             card.set_i(spcm.SPCM_X0_MODE + index, marker | spcm.SPCM_XMODE_DIGOUTSRC_CH0 << index)
         spcm.Trigger(card).or_mask(spcm.SPC_TMASK_SOFTWARE)
 
@@ -142,10 +171,11 @@ class SpectrumAWG(AWG):
         words = sequence.buffer.view(np.uint16)
         markers = self._markers(samples)
         for segment, offset in enumerate(chirp.offsets):
+            center = self.baseband + offset
             for first in range(0, samples, _CHUNK):
                 last = min(first + _CHUNK, samples)
                 phase = np.arange(first, last) / samples
-                pair = iq_samples(chirp, self.baseband + offset, phase, self._correction)
+                pair = iq_samples(chirp, center, phase, self._correction, self._amplitude)
                 for channel, analog in enumerate(pair):
                     codes = np.rint(analog * _ANALOG_PEAK).astype(np.int16).view(np.uint16)
                     words[channel, first:last] = codes & 0x7FFF | markers[channel, first:last]

@@ -1,6 +1,7 @@
 """Connecting to what a set-up file names."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,9 +38,26 @@ def load_microscope(
 ) -> Microscope:
     """Connect to the instruments of a TOML set-up file. The microwaves are off and nothing moves.
 
-    An instrument given here takes the place of its table. `stage` is a `Stage`, or a pair of
-    positioners (x, y). A fault in the file raises ValueError, and one in an instrument
-    InstrumentError. Close the microscope, or use it in a `with` block, to let go of them.
+    Parameters
+    ----------
+    path : str or path
+        The set-up file.
+    awg, lo, counter : optional
+        An instrument of your own, which takes the place of its table.
+    stage : Stage or pair of positioners (x, y), optional
+        Likewise.
+
+    Returns
+    -------
+    Microscope
+        Close it, or use it in a `with` block, to let go of the instruments.
+
+    Raises
+    ------
+    ValueError
+        For a fault in the file.
+    InstrumentError
+        For a fault in an instrument.
     """
     supplied = {"lo": lo, "awg": awg, "counter": counter, "stage": stage}
     supplied = {role: given for role, given in supplied.items() if given is not None}
@@ -79,12 +97,36 @@ def _connected(setup: Setup, supplied: Mapping[str, Any], on_failure: ExitStack)
             parts[role] = makers[table.pop("driver")](**table)
             on_failure.callback(parts[role].close)
     switch_off(parts["awg"], parts["lo"])
+    _refuse_overdrive(parts["awg"], parts["lo"])
     stage = parts.pop("stage") if "stage" in parts else _stage(setup, parts["counter"])
     if isinstance(stage, tuple | list):
         if len(stage) != 2:
             raise TypeError(f"stage must be a Stage or a pair of positioners, not {stage!r}.")
         stage = Positioners(*stage)
     return Microscope(SpectrumDemodDetector(**parts), stage)
+
+
+def _refuse_overdrive(awg: AWG, lo: LocalOscillator) -> None:
+    if isinstance(awg, SpectrumAWG) and lo.iq_full_scale and awg.amplitude > lo.iq_full_scale:
+        raise ValueError(
+            f"awg.amplitude, {awg.amplitude:g} V, would overdrive the LO's built-in mixer and give "
+            f"more than max_power. Use at most {lo.iq_full_scale:g} V, and raise power instead."
+        )
+
+
+def _keep_hops_in_band(awg: AWG, lo: LocalOscillator, span: float) -> None:
+    if lo.iq_band is None:
+        return
+    room = lo.iq_band - abs(awg.baseband)
+    if room < span / 2:
+        warnings.warn(
+            f"The chirp reaches {(abs(awg.baseband) + span / 2) / 1e6:g} MHz from the LO, whose "
+            f"mixer passes {lo.iq_band / 1e6:g} MHz. The drive will fall across the window, which "
+            "shifts the field, and there is no room to hop or to widen the span. Set awg.baseband "
+            f"to about {lo.iq_band / 2e6:g} MHz, or correct lo.iq_band.",
+            stacklevel=4,
+        )
+    awg.max_offset = min(awg.max_offset, max(room, span / 2))
 
 
 def _stage(setup: Setup, counter: Any) -> Any:
@@ -113,6 +155,7 @@ def _configure(scope: Microscope, setup: Setup) -> None:
     # A new power or profile makes the detector forget the line, so that comes last.
     for name in sorted(setup["detector"], key=lambda name: name.startswith("learned_")):
         getattr(detector, name).put(setup["detector"][name])
+    _keep_hops_in_band(scope.awg, lo, detector.span.get())
     detector._checked_acquisition()
     # Tracking dates a retune by the counter's position, which can be this much out of date.
     lo.settle_time += scope.counter.transfer_latency

@@ -8,10 +8,14 @@ from ..checks import finite, not_negative, one_of, positive, whole
 from ..devices import SpectrumDemodDetector
 from ..devices._signals import Setting
 from ..drivers import IQCorrection, PiezoAxis
-from ..drivers._generators import MIXERS
-from ..drivers._ni_counter import require_locked_clocks
-from ..drivers._spectrum import REFERENCES, SIDEBANDS
-from ..drivers._visa import BACKENDS
+from ..drivers.options import (
+    BACKENDS,
+    MIXERS,
+    REFERENCES,
+    SIDEBANDS,
+    full_terminal,
+    require_locked_clocks,
+)
 from ._tables import Table, as_table
 from ._values import Reader, choice, flag, interval, quantity, text, unit_size
 
@@ -40,7 +44,7 @@ def _axis(name: str, value: Any) -> PiezoAxis:
 def _generator(**options: Reader) -> Table:
     return Table(
         {"address": text(r"[!-~]+", "TCPIP::127.0.0.1::5025::SOCKET")},
-        {"settle_time": _SECONDS, "backend": choice(BACKENDS), **options},
+        {"settle_time": _SECONDS, "backend": choice(BACKENDS), "iq_band": _HERTZ, **options},
     )
 
 
@@ -83,8 +87,8 @@ DRIVERS = {
     },
     "lo": {
         "sgs100a": _generator(mixer=choice(MIXERS), reference=choice(REFERENCES)),
-        "smb100a": _generator(reference=choice(REFERENCES)),
-        "sg380": _generator(mixer=choice(MIXERS)),
+        "smb100a": _generator(reference=choice(REFERENCES), baud_rate=whole),
+        "sg380": _generator(mixer=choice(MIXERS), baud_rate=whole),
         "epics": Table(
             {
                 "frequency": _PV,
@@ -95,7 +99,13 @@ DRIVERS = {
                 "power_range": interval(quantity("dBm")),
                 "settle_time": _SECONDS,
             },
-            {"frequency_readback": _PV, "power_readback": _PV, "output_readback": _PV},
+            {
+                "frequency_readback": _PV,
+                "power_readback": _PV,
+                "output_readback": _PV,
+                "iq_band": _HERTZ,
+                "iq_full_scale": quantity("V", positive),
+            },
         ),
     },
     "stage": {
@@ -191,7 +201,8 @@ def _check_wiring(setup: Setup) -> None:
             "the counter is locked to a reference but the AWG is not, so they would drift. "
             'Feed it the same 10 MHz and set awg.reference = "external".'
         )
-    _distinct("counter", {key: pin for key, pin in counter.items() if key.endswith("_terminal")})
+    pins = {key: pin for key, pin in counter.items() if key.endswith("_terminal")}
+    _distinct("counter", {key: full_terminal(counter["device"], pin) for key, pin in pins.items()})
     used = {"clock_counter": "ctr0", "photon_counter": "ctr1"}
     used |= {"fork_counter": "ctr2"} if "fork_terminal" in counter else {}
     used |= {"pixel_clock_counter": "ctr3"} if "pixel_clock_terminal" in counter else {}

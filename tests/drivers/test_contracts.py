@@ -78,7 +78,7 @@ def soft_lo(bench, make):
         bench.lo_frequency.change(bench.now + 1e-3, state["frequency"] * 1e6)
         bench.lo_milliwatts.change(bench.now, state["output"] * 10 ** (state["power"] / 10))
 
-    bench.lo_is_mixed = True
+    bench.lo_is_mixed, bench.iq_band = True, np.inf
     signals = {role: make(role, value, write) for role, value in state.items()}
     return SignalLO(
         **signals,

@@ -98,6 +98,56 @@ def test_missing_marker_is_named(rack):
         counter.read_bins(50)
 
 
+def test_missing_timebase_is_not_blamed_on_the_marker(rack):
+    counter = playing(rack).counter
+    counter.start(20e-6)
+    counter.read_bins(50)
+    del rack.bench.cables["/Dev1/PFI2"]
+    with pytest.raises(InstrumentError, match=r"^counter: The bins stopped.*10 MHz cable"):
+        counter.read_bins(50)
+    counter.start(20e-6)
+    with pytest.raises(InstrumentError, match=r"^counter: No bins.*timebase_terminal"):
+        counter.read_bins(50)
+
+
+def test_unnamed_sample_clock_is_not_blamed_on_a_cable(rack):
+    counter = playing(rack).counter
+    counter.bin_clock_terminal = ""
+    with pytest.raises(InstrumentError, match=r"no source for its sample clock.*-200303"):
+        counter.start(20e-6)
+
+
+def leave_route(number):
+    """As another program does when it makes pulses with that counter."""
+    import nidaqmx
+
+    with nidaqmx.Task() as task:
+        task.co_channels.add_co_pulse_chan_ticks(f"Dev1/ctr{number}", "PFI9", initial_delay=2)
+        task.start()
+
+
+@pytest.mark.parametrize("left_routed", [False, True])
+@pytest.mark.parametrize("number", [0, 3])
+def test_bin_clock_comes_out_of_no_pin(rack, number, left_routed):
+    if left_routed:
+        leave_route(number)
+        assert rack.board.clocked_pins == set(rack.board.routes) == {f"/Dev1/PFI{12 + number}"}
+        rack.board.clocked_pins.clear()
+    counter = playing(
+        rack, {'pixel_clock_terminal = "PFI5"': f'clock_counter = "ctr{number}"'}
+    ).counter
+    counter.start(20e-6)
+    assert counter.read_bins(50).any()
+    assert (rack.board.clocked_pins, rack.board.routes) == (set(), {})
+
+
+def test_pin_that_another_program_is_using_is_left_to_it(rack):
+    rack.board.pins_in_use.add("/Dev1/PFI12")
+    counter = playing(rack).counter
+    counter.start(20e-6)
+    assert counter.read_bins(50).any()
+
+
 def test_missing_reference_is_named_and_everything_is_let_go(rack):
     del rack.bench.cables["/Dev1/PFI4"]
     with pytest.raises(InstrumentError, match="reference_terminal"):
@@ -119,7 +169,9 @@ def test_usb_latency_is_added_to_both_retune_times(rack):
 
 
 @pytest.mark.parametrize("found", [(3.0, 5.0), (-0.5, 9.0)], ids=["inside", "outside the travel"])
-def test_stage_starts_from_the_voltage_that_it_finds(rack, found):
+@pytest.mark.parametrize("simultaneous", [False, True], ids=["multiplexed", "simultaneous"])
+def test_stage_starts_from_the_voltage_that_it_finds(rack, found, simultaneous):
+    rack.board.simultaneous = simultaneous
     rack.bench.piezo.rest_at(found)
     stage = rack.load().stage
     assert rack.bench.piezo.top_speed == 0

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ophyd_specdemod.devices import Chirp, InstrumentError
+from ophyd_specdemod.drivers import SpectrumAWG
 from tests.fakes.rack import SHARED_REFERENCE
 
 
@@ -29,9 +30,9 @@ def test_markers_give_one_edge_a_sweep_and_ten_megahertz(rack):
     awg = rack.load().awg
     awg.load(Chirp(30e6, 1e3))
     waveform = rack.card.segments[0]
-    assert "400 MS/s" in awg.identify()
+    assert "600 MS/s" in awg.identify()
     assert waveform.rising_edges("X0").tolist() == [0]
-    assert waveform.rising_edges("X1").tolist() == list(range(20, 400_000, 40))
+    assert waveform.rising_edges("X1").tolist() == list(range(30, 600_000, 60))
 
 
 def test_correction_cancels_an_unbalanced_mixer(rack):
@@ -46,8 +47,56 @@ def test_correction_cancels_an_unbalanced_mixer(rack):
 
     assert image_in_db("") > -25
     assert image_in_db(f'iq_gain = {1 / 0.9}\niq_phase = "5 deg"\nq_offset = "-3 mV"') < -60
-    registers, spcm = rack.card.registers, rack.card.c
-    assert [registers[key] for key in (spcm.SPC_OFFS1, spcm.SPC_AMP0)] == [-3, 500]
+
+
+def test_offsets_are_in_the_samples_and_within_the_amplitude(rack):
+    awg = rack.load({'sideband = "upper"': 'i_offset = "40 mV"\nq_offset = "-30 mV"'}).awg
+    awg.load(Chirp(30e6, 10e3))
+    volts = uploaded(rack) * rack.card.registers[rack.card.c.SPC_AMP0] / 1e3
+    assert volts.mean() == pytest.approx(0.04 - 0.03j, abs=1e-4)
+    assert np.abs(volts).max() == pytest.approx(0.5, abs=1e-4)
+
+
+def test_converters_image_on_a_662x_is_over_12_db_down(rack):
+    rack.card.top_rate = 625_000_000
+    rack.load().awg.load(Chirp(30e6, 10e3))
+    # The converter holds each sample until the next.
+    held = np.repeat(uploaded(rack), 8)
+    power = np.abs(np.fft.fft(held)) ** 2
+    frequency = np.fft.fftfreq(len(held))
+    assert 10 * np.log10(power[frequency < 0].max() / power[frequency > 0].max()) < -12
+
+
+def test_amplitude_is_held_to_the_cards_own_limit(rack):
+    changes = {'"500 mV"': '"2.2 V"', "[lo]": '[lo]\nmixer = "external"'}
+    with pytest.raises(ValueError, match=r"6631-x8 gives at most 2 V"):
+        rack.load(changes)
+    rack.card.top_rate = 625_000_000
+    assert rack.load(changes).awg.amplitude == 2.2
+
+
+@pytest.mark.parametrize("model", ["SGS100A", "SG384"])
+def test_amplitude_cannot_overdrive_a_built_in_mixer_past_max_power(rack, model):
+    rack.use_generator(model)
+    with rack.load() as scope:
+        scope.detector.stage()
+        assert rack.bench.antenna_milliwatts == pytest.approx(1, abs=1e-3)
+        # What a volt would do, at the same setting of the LO.
+        rack.bench.iq_volts = 1.0
+        assert rack.bench.antenna_milliwatts == pytest.approx(4, abs=4e-3)
+    with pytest.raises(ValueError, match=r"awg.amplitude, 1 V, would overdrive.*at most 0.5 V"):
+        rack.load({'"500 mV"': '"1 V"'})
+    assert (rack.bench.microwaves_on, rack.card.is_open) == (False, False)
+    with pytest.raises(ValueError, match="would overdrive"):
+        rack.load(awg=SpectrumAWG("/dev/spcm0", amplitude=0.51))
+
+
+def test_card_that_was_left_playing_is_stopped_and_turned_down(rack):
+    rack.card.leave_playing()
+    scope = rack.load()
+    assert (rack.bench.playing, scope.awg.output.get()) == (False, False)
+    scope.detector.stage()
+    assert rack.bench.iq_volts == 0.5
 
 
 @pytest.mark.parametrize(
@@ -56,6 +105,7 @@ def test_correction_cancels_an_unbalanced_mixer(rack):
         ('sample_rate = "1.25 GS/s"', ValueError, "multiples of 32"),
         ('sample_rate = "800.32 MS/s"', InstrumentError, "800 MS/s instead of 800.32"),
         ('sample_rate = "200 MS/s"', ValueError, "baseband must lie"),
+        ('i_offset = "3 V"', ValueError, "3000 mV, over half of the amplitude"),
         ('baseband = "100.0005 MHz"', ValueError, "phase would jump"),
     ],
 )

@@ -11,6 +11,7 @@ import numpy as np
 from ophyd_specdemod.sim import Probe
 
 SLICES = 2000
+MIXER_FULL_SCALE = 0.5
 
 
 class Steps:
@@ -111,6 +112,7 @@ class Bench:
         self.piezo = Piezo()
         self.lo_frequency, self.lo_milliwatts = Steps(1e9), Steps(0.0)
         self.lo_is_mixed = False
+        self.iq_band, self.iq_volts = np.inf, MIXER_FULL_SCALE
         self.most_milliwatts = 0.0
         self.segment = Steps(-1)
         self.stop_playing()
@@ -136,6 +138,12 @@ class Bench:
     @property
     def microwaves_on(self):
         return bool(self.playing or self.lo_milliwatts.values[-1])
+
+    @property
+    def antenna_milliwatts(self):
+        """The most during a sweep. A mixer gives the LO's level only at its full scale."""
+        gain = (self.iq_volts / MIXER_FULL_SCALE) ** 2
+        return self.playing and self.lo_milliwatts.values[-1] * gain * self._powers.max()
 
     @property
     def position(self):
@@ -168,6 +176,7 @@ class Bench:
         baseband = self._frequencies[segment, place] * (-1 if self.iq_swapped else 1)
         frequency = self.lo_frequency.at(times) + baseband * self.lo_is_mixed
         drive = self.lo_milliwatts.at(times) * self._powers[segment, place] * (segment >= 0)
+        drive *= (self.iq_volts / MIXER_FULL_SCALE) ** 2 / (1 + (baseband / self.iq_band) ** 8)
         dark = self.probe.darkening(frequency, frequency, self.bias + self.field(x, y), drive)
         light = 1 - dark.reshape(bins, 2).mean(1)
         counts = self.random.poisson(self.probe.count_rate * dwell * light)

@@ -10,7 +10,8 @@ from nidaqmx.errors import DaqError
 # DAQmx's attribute numbers.
 TERMINAL, HIGH_TICKS, LOW_TICKS, DAC_HIGH = 0x18C7, 0x1169, 0x1171, 0x182E
 REFERENCE, REFERENCE_RATE, RATE, BUFFER = 0x1316, 0x1315, 0x1344, 0x186C
-BUS = 0x2326
+BUS, PULSE_TERMINAL, INPUT_SOURCE = 0x2326, 0x18E1, 0x2198
+READBACK_SOURCES = ["_ao0_vs_aognd", "_ao1_vs_aognd"]
 FREE_RUNNING_ERROR = 50e-6
 READBACK_ERROR = 1e-3
 
@@ -23,6 +24,7 @@ class _Task:
     values: dict = field(default_factory=dict)
     source: str = ""
     trigger: str = ""
+    timebase: str = ""
     continuous: bool = False
     samples: int = 0
     data: np.ndarray | None = None
@@ -43,6 +45,13 @@ class FakeBoard(BaseInterpreter):
         self.bench, self.tasks = bench, []
         self.bus, self.category = BusType.PCIE, ProductCategory.X_SERIES_DAQ
         self.transfer_latency = 0.3e-3
+        self.simultaneous = False
+        self.routes = {}
+        """The counter that drives each output pin. A route outlasts its task."""
+        self.pins_in_use = set()
+        """By another program's running task."""
+        self.clocked_pins = set()
+        """Those that a bin clock has ever come out of."""
         self.first_total = 0
         self.dac_range = 10.0
         self.poll_step, self.on_poll = 0.02, lambda: None
@@ -77,10 +86,15 @@ class FakeBoard(BaseInterpreter):
         task.limits.append((low, high))
 
     def create_ai_voltage_chan(self, task, channel, *_):
-        self._add(task, "ai", channel, ["_ao0_vs_aognd", "_ao1_vs_aognd"])
+        self._add(task, "ai", channel, ["ai0", "ai1"] if self.simultaneous else READBACK_SOURCES)
+
+    def tristate_output_term(self, terminal):
+        refuse(terminal in self.pins_in_use, -89137, "Route in use.")
+        self.routes.pop(terminal, None)
 
     def cfg_samp_clk_timing(self, task, rate, source, edge, mode, samples):
         refuse(samples < 2, -200077, "Too few samples.")
+        refuse(task.kind == "ci" and not source, -200303, "No sample clock source is named.")
         task.source, task.samples = source, samples
         task.continuous = mode == AcquisitionType.CONTINUOUS.value
         task.values[RATE] = rate if source else 100e6 / round(100e6 / rate)
@@ -114,7 +128,10 @@ class FakeBoard(BaseInterpreter):
 
     def get_device_attribute_string(self, device, attribute):
         refuse(device != "Dev1", -200220, "Device identifier is invalid.")
-        return "PCIe-6363"
+        return "PXIe-6368" if self.simultaneous else "PCIe-6363"
+
+    def get_device_attribute_bool(self, device, attribute):
+        return self.simultaneous
 
     def get_device_attribute_uint32(self, device, attribute):
         return 0x1A2B3C
@@ -148,6 +165,7 @@ class FakeBoard(BaseInterpreter):
         bench.wait(0.37e-3)
         task.running = True
         if task.kind == "co":
+            self._route_output(task)
             self._start_clock(task)
         elif task.kind == "ao":
             refuse(task.data is None, -200462, "The output buffer is empty.")
@@ -163,6 +181,13 @@ class FakeBoard(BaseInterpreter):
         bench = self.bench
         locked = REFERENCE in task.values and bench.awg_locked and bench.one_reference
         return 1.0 if locked else 1 + FREE_RUNNING_ERROR
+
+    def _route_output(self, clock):
+        counter = clock.channels[0]
+        if pin := clock.values.get(PULSE_TERMINAL, f"/Dev1/PFI{12 + int(counter[-1])}"):
+            refuse(pin in self.pins_in_use, -89137, "Route in use.")
+            self.routes[pin] = counter
+        self.clocked_pins |= {pin for pin, source in self.routes.items() if source == counter}
 
     def _start_clock(self, clock):
         bench = self.bench
@@ -181,6 +206,7 @@ class FakeBoard(BaseInterpreter):
         for task in self._running():
             if task.kind == "ci" and task.source == output:
                 task.began, task.total = began, self.first_total
+                task.timebase = clock.source if bench.cables.get(clock.source) == "X1" else ""
                 task.step = tick * (clock.values[LOW_TICKS] + clock.values[HIGH_TICKS])
             elif task.kind == "ao" and task.trigger == output and task.began is None:
                 self._begin_output(task, began)
@@ -232,7 +258,10 @@ class FakeBoard(BaseInterpreter):
         bench = self.bench
         volts = bench.piezo.volts(np.array([bench.now]))[0]
         for row, channel in zip(data, task.channels, strict=True):
-            row[:] = volts[int(channel[8])] + bench.random.normal(READBACK_ERROR, 3e-4, samples)
+            # A simultaneous board has one source for all its channels: by default the connector.
+            source = task.values.get(INPUT_SOURCE) if self.simultaneous else channel[len("Dev1/") :]
+            level = volts[READBACK_SOURCES.index(source)] if source else 0.0
+            row[:] = level + bench.random.normal(READBACK_ERROR, 3e-4, samples)
         bench.wait(samples / task.values[RATE])
         return data, samples
 
@@ -241,6 +270,8 @@ class FakeBoard(BaseInterpreter):
         bench = self.bench
         refuse(not task.continuous and task.read + samples > task.samples, -200278, "Past the end.")
         last = np.inf if task.began is None else task.began + (task.read + samples - 1) * task.step
+        if task.timebase and bench.cables.get(task.timebase) != "X1":
+            last = np.inf
         if last + self.transfer_latency > bench.now + timeout:
             bench.wait(timeout)
             refuse(True, -200284, "Some or all of the samples have not yet been acquired.")

@@ -12,24 +12,43 @@ _IDENTITIES = {
     "SG386": "Stanford Research Systems,SG386,s/n000002,ver1.21",
 }
 _LATENCIES = {"SGS100A": 0.5e-3, "SMB100A": 3e-3, "SG384": 8e-3, "SG386": 8e-3}
+# For each mode: how the last user left it, and what gives a plain carrier.
+_SWEEP_AND_PULSES = {"SOUR:FREQ:MODE": ("SWE", "CW"), "SOUR:PULM:STAT": ("1", "0")}
+_MODES = {
+    "SGS100A": {
+        **_SWEEP_AND_PULSES,
+        "SOUR:OPM": ("BBBY", "NORM"),
+        "SOUR:LOSC:SOUR": ("EXT", "INT"),
+    },
+    "SMB100A": {
+        **_SWEEP_AND_PULSES,
+        "SOUR:POW:MODE": ("SWE", "CW"),
+        **{f"SOUR:{modulation}:STAT": ("1", "0") for modulation in ("AM", "FM", "PM")},
+    },
+}
+_SRS_IQ = {"TYPE": "6", "QFNC": "5", "MODL": "1"}
 
 
 class FakeGenerator:
-    """It begins as the last user left it: switched on, at a high power, with an old error."""
+    """It begins as the last user left it: on, at a high power, modulated, with an old error."""
 
     def __init__(self, bench, model="SGS100A"):
         self.bench, self.model, self.srs = bench, model, model.startswith("SG3")
         self.latency = _LATENCIES[model]
+        self.modes = _MODES.get(model, {})
         if self.srs:
-            self.names = "FREQ", "AMPR", "ENBR"
+            self.names, frequency = ("FREQ", "AMPR", "ENBR"), "10000000"
             limits = (950e3, 6.075e9 if model == "SG386" else 4.05e9), (-110, 16.5)
-            others = {"TYPE": "0", "QFNC": "4", "MODL": "0"}
+            others = {"TYPE": "1", "QFNC": "4", "MODL": "1"}
         else:
-            self.names = "SOUR:FREQ", "SOUR:POW", "OUTP:STAT"
+            self.names, frequency = ("SOUR:FREQ", "SOUR:POW", "OUTP:STAT"), "1000000000"
             limits = (1e6, 6e9), (-120, 25)
-            others = {"SOUR:ROSC:SOUR": "INT"} | ({"IQ:STAT": "0"} if model == "SGS100A" else {})
+            others = {"SOUR:ROSC:SOUR": "EXT"} | {
+                key: left for key, (left, _) in self.modes.items()
+            }
+            others |= {"IQ:STAT": "0", "IQ:WBST": "0"} if model == "SGS100A" else {}
         self.limits = dict(zip(self.names, (*limits, (0, 1)), strict=True))
-        self.state = dict(zip(self.names, ("1000000000", "15", "1"), strict=True)) | others
+        self.state = dict(zip(self.names, (frequency, "15", "1"), strict=True)) | others
         self.errors, self.messages = [(-350, "Queue overflow")], []
         self.faults = {}
         self.swallow = 0
@@ -55,15 +74,18 @@ class FakeGenerator:
         with suppress(OSError), connection.makefile("r", newline="\n") as lines:
             late = ""
             for line in lines:
-                self.messages.append(line.strip())
-                answers = [self._obey(command) for command in line.strip().split(";")]
-                reply = ";".join(answer for answer in answers if answer is not None)
-                reply += "\r\n" if self.srs else "\n"
+                reply = self.reply_to(line)
                 if self.swallow:
                     self.swallow, late = self.swallow - 1, late + reply
                 elif reply.strip():
                     connection.sendall((late + reply).encode())
                     late = ""
+
+    def reply_to(self, line):
+        self.messages.append(line.strip())
+        answers = [self._obey(command) for command in line.strip().split(";")]
+        reply = ";".join(answer for answer in answers if answer is not None)
+        return reply + ("\r\n" if self.srs else "\n")
 
     def _obey(self, command):
         header, _, value = command.strip().removeprefix("" if self.srs else ":").partition(" ")
@@ -96,6 +118,8 @@ class FakeGenerator:
             and not self.limits[header][0] <= float(value) <= self.limits[header][1]
         ):
             self.errors.append((-222, "Data out of range"))
+        elif self.srs and not _iq_can_follow(self.state | {header: value}):
+            self.errors.append((-11, "Not allowed"))
         else:
             self.state[header] = value
             if header == self.names[0]:
@@ -110,7 +134,15 @@ class FakeGenerator:
         bench.lo_milliwatts.change(bench.now, output * 10 ** (power / 10))
         bench.most_milliwatts = max(bench.most_milliwatts, bench.lo_milliwatts.values[-1])
         if self.srs:
-            bench.lo_is_mixed = [state[name] for name in ("TYPE", "QFNC", "MODL")] == list("651")
-        else:
-            # The SMB100A has a mixer on the table.
-            bench.lo_is_mixed = state.get("IQ:STAT", "1") == "1"
+            bench.lo_is_mixed, bench.iq_band = _SRS_IQ.items() <= state.items(), 100e6
+            return
+        # In any other mode the probe sees no sweep. The SMB100A has a mixer on the table.
+        plain = all(state.get(key, wanted) == wanted for key, (_, wanted) in self.modes.items())
+        bench.lo_is_mixed = plain and state.get("IQ:STAT", "1") == "1"
+        narrow = self.model == "SGS100A" and state.get("IQ:WBST") != "1"
+        bench.iq_band = 50e6 if narrow else 500e6
+
+
+def _iq_can_follow(state):
+    in_range = float(state["FREQ"]) >= 400e6 and float(state["AMPR"]) <= 10
+    return in_range or (state["TYPE"], state["MODL"]) != ("6", "1")

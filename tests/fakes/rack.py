@@ -55,6 +55,8 @@ class Rack:
         }
         if driver != "sgs100a":
             ours['settle_time = "2 ms"'] = ""
+        if driver == "sg380":
+            ours['"100 MHz"'] = '"50 MHz"'
         path = self._folder / "rack.toml"
         path.write_text(edited(changes or {}, edited(ours)), "utf-8")
         return path

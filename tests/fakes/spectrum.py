@@ -67,6 +67,19 @@ class FakeCard:
         )
         self.registers |= {c.SPC_AMP0: 1000, c.SPC_AMP1: 1000, c.SPC_SEQMODE_STEPMEM0: 0}
 
+    def leave_playing(self):
+        """As after a program that died: both outputs at full swing, in another mode."""
+        c = self.c
+        self.registers |= dict.fromkeys([c.SPC_ENABLEOUT0, c.SPC_ENABLEOUT1], 1)
+        self.registers |= dict.fromkeys([c.SPC_AMP0, c.SPC_AMP1], self.most_millivolts)
+        self.registers[c.SPC_CARDMODE] = c.SPC_REP_STD_CONTINUOUS
+        self.running, self.bench.iq_volts = True, self.most_millivolts / 1e3
+        self.bench.start_playing({0: Waveform(np.ones(192), np.zeros(192), {})}, 0, 50e6)
+
+    @property
+    def most_millivolts(self):
+        return 2000 if self.top_rate > 625e6 else 2500
+
     def open(self, name):
         if name != "/dev/spcm0" or self.is_open:
             return None
@@ -104,6 +117,7 @@ class FakeCard:
             c.SPC_MIINST_BYTESPERSAMPLE: 2,
             c.SPC_MIINST_BITSPERSAMPLE: 16,
             c.SPC_MIINST_MAXADCLOCK: self.top_rate,
+            c.SPC_READAOGAINMAX: self.most_millivolts,
             c.SPC_PCIMEMSIZE: self.memory_bytes,
             c.SPC_CHCOUNT: self.registers.get(c.SPC_CHENABLE, 1).bit_count(),
         }
@@ -127,7 +141,9 @@ class FakeCard:
             ready = bench.now + self.hop_latency + bench.period * bench.random.integers(2)
             bench.segment.change(bench.boundary_after(ready), self.looped_segment(value))
         if register in (c.SPC_AMP0, c.SPC_AMP1):
-            self.require(80 <= value <= 2500, "amplitude out of range")
+            self.require(80 <= value <= self.most_millivolts, "amplitude out of range")
+        elif register in (c.SPC_OFFS0, c.SPC_OFFS1):
+            self.require(value == 0, "the offset is fixed at 0 V")
         elif register == c.SPC_SAMPLERATE:
             self.require(value >= 50e6, "sample rate too low")
             value = min(value, self.top_rate) // 1_000_000 * 1_000_000
@@ -174,6 +190,7 @@ class FakeCard:
             and registers[c.SPC_TRIG_ORMASK] & c.SPC_TMASK_SOFTWARE
         )
         if triggered and registers[c.SPC_ENABLEOUT0] and registers[c.SPC_ENABLEOUT1]:
+            self.bench.iq_volts = max(registers[c.SPC_AMP0], registers[c.SPC_AMP1]) / 1e3
             self.bench.start_playing(self.segments, first, registers[c.SPC_SAMPLERATE])
 
     def looped_segment(self, step):

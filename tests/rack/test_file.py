@@ -73,6 +73,7 @@ def test_sample_is_found_beside_the_file(saved, tmp_path):
         ({'timebase_terminal = "PFI2"': ""}, "not tied to the AWG"),
         ({"timebase_terminal": "reference_terminal"}, "but the AWG is not"),
         ({'"PFI1"': '"pfi0"'}, "photon_terminal and counter.marker_terminal are both"),
+        ({'"PFI1"': '"/dev1/PFI0"'}, "photon_terminal and counter.marker_terminal are both"),
         ({'"ao1"': '"ao0"'}, "x.channel and stage.y.channel are both"),
         ({'"ao1"': '"ao1,Dev1/ao2"'}, "stage.y.channel must be text such as"),
         ({"0.25 V/um": "2.5 V/um"}, "ao0 needs 0 to 75 V, and only 0 to 7.5 V"),
