@@ -9,6 +9,7 @@ from ._ni_counter import NICounter
 from ._ni_stage import NIStage, PiezoAxis
 from ._signal_lo import SignalLO
 from ._spectrum import SpectrumAWG
+from ._time_tagger import TimeTaggerCounter
 
 __all__ = [
     "SG380",
@@ -20,4 +21,5 @@ __all__ = [
     "PiezoAxis",
     "SignalLO",
     "SpectrumAWG",
+    "TimeTaggerCounter",
 ]

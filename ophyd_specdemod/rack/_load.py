@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..checks import finite
 from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector
 from ..devices._microwaves import switch_off
-from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG
+from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG, TimeTaggerCounter
 from ._epics import epics_lo, epics_motors
 from ._schema import Setup, checked_setup
 from ._tables import read_toml
@@ -18,7 +18,7 @@ from ._tables import read_toml
 _MAKERS: dict[str, dict[str, Callable[..., Any]]] = {
     "lo": {"sgs100a": SGS100A, "smb100a": SMB100A, "sg380": SG380, "epics": epics_lo},
     "awg": {"spectrum": SpectrumAWG},
-    "counter": {"ni": NICounter},
+    "counter": {"ni": NICounter, "timetagger": TimeTaggerCounter},
 }
 _BASES = {"lo": LocalOscillator, "awg": AWG, "counter": Counter}
 
@@ -94,7 +94,10 @@ def _connected(setup: Setup, supplied: Mapping[str, Any], on_failure: ExitStack)
     for role, makers in _MAKERS.items():
         if role not in parts:
             table = dict(setup[role])
-            parts[role] = makers[table.pop("driver")](**table)
+            make = makers[table.pop("driver")]
+            if make is TimeTaggerCounter:
+                table["awg"] = parts["awg"]
+            parts[role] = make(**table)
             on_failure.callback(parts[role].close)
     switch_off(parts["awg"], parts["lo"])
     _refuse_overdrive(parts["awg"], parts["lo"])

@@ -13,8 +13,10 @@ from ..drivers.options import (
     MIXERS,
     REFERENCES,
     SIDEBANDS,
+    TAGGER_INPUTS,
     full_terminal,
     require_locked_clocks,
+    tagger_channels,
 )
 from ._tables import Table, as_table
 from ._values import Reader, choice, flag, interval, quantity, text, unit_size
@@ -67,7 +69,22 @@ DRIVERS = {
                 "pixel_clock_counter": _COUNTER,
                 "transfer_latency": _SECONDS,
             },
-        )
+        ),
+        "timetagger": Table(
+            {
+                "serial": text(r"\w+", "2138000ABC"),
+                "photon_channel": finite,
+                "marker_channel": whole,
+            },
+            {
+                "fork_channel": whole,
+                "pixel_clock_channel": whole,
+                "trigger_levels": Table(optional=dict.fromkeys(TAGGER_INPUTS, quantity("V"))),
+                "dead_time": quantity("s", positive),
+                "buffer_tags": whole,
+                "transfer_latency": _SECONDS,
+            },
+        ),
     },
     "awg": {
         "spectrum": Table(
@@ -185,15 +202,23 @@ def _detector_table() -> Table:
 
 
 def _check_wiring(setup: Setup) -> None:
-    counter, stage = setup.get("counter"), setup.get("stage", {})
+    counter, stage = setup.get("counter", {}), setup.get("stage", {})
     if stage.get("driver") == "ni":
-        if counter is None:
-            raise ValueError("the 'ni' stage shares the board of the 'ni' [counter], so needs it.")
+        if counter.get("driver") != "ni":
+            raise ValueError(
+                "the 'ni' stage starts each line on the bin clock of the 'ni' [counter], so needs "
+                "it. With another counter, use 'epics' motors or positioners of your own."
+            )
         _distinct("stage", {f"{axis}.channel": stage[axis].channel for axis in "xy"})
     elif stage:
         _distinct("stage", {axis: stage[axis] for axis in "xy"})
-    if counter is None:
-        return
+    if counter.get("driver") == "ni":
+        _check_board(counter, setup)
+    elif counter:
+        tagger_channels(**{signal: counter.get(f"{signal}_channel") for signal in TAGGER_INPUTS})
+
+
+def _check_board(counter: Mapping[str, Any], setup: Setup) -> None:
     require_locked_clocks(counter.get("timebase_terminal"), counter.get("reference_terminal"))
     awg_is_free = "awg" in setup and setup["awg"].get("reference") != "external"
     if awg_is_free and "timebase_terminal" not in counter:

@@ -12,7 +12,7 @@ from ophyd_specdemod.demod import Sweep, demodulate
 from ophyd_specdemod.devices import Chirp, InstrumentError
 from ophyd_specdemod.drivers import SignalLO
 from ophyd_specdemod.sim import Sample, simulated_microscope
-from tests.fakes.rack import SHARED_REFERENCE
+from tests.fakes.rack import SHARED_REFERENCE, TIME_TAGGER
 from tests.support import HZ_PER_TESLA, microwaves_on
 
 RESONANCE = 2.87e9 - 2.75e-3 * HZ_PER_TESLA
@@ -29,6 +29,8 @@ def slope(x, y):
 class Rig:
     scope: Any
     emitting: Any
+    bench: Any = None
+    tagger: Any = None
 
     def __getattr__(self, name):
         return getattr(self.scope, name)
@@ -40,6 +42,15 @@ class Rig:
         self.awg.output.put(True)
         self.lo.output.put(True)
         self.counter.sleep(self.lo.settle_time)
+
+    def start(self, **inputs):
+        """Gives the moment at which the first bin truly begins."""
+        bench, counter = self.bench, self.counter
+        counter.start(DWELL, **inputs)
+        if bench is None:
+            return counter.started_at
+        # A Time Tagger has dropped the tags that were delivered by now.
+        return bench.boundary_after(self.tagger.delivered() if self.tagger.is_open else bench.now)
 
     def sweeps(self, count):
         return self.counter.read_bins(count * BINS).reshape(count, BINS)
@@ -109,22 +120,22 @@ def rig(request):
     rack.bench.field = slope
     changes = {
         "shared reference": SHARED_REFERENCE,
+        "Time Tagger": TIME_TAGGER,
         "lower sideband": {'"upper"': '"lower"'},
     }.get(request.param)
     make = {"Ophyd": ophyd_signal, "QCoDeS": qcodes_parameter}.get(request.param)
     if request.param.startswith("S") and request.param != "SGS100A":
         rack.use_generator(request.param)
     scope = rack.load(changes, lo=make and soft_lo(rack.bench, make))
-    return Rig(scope, lambda: rack.bench.microwaves_on)
+    return Rig(scope, lambda: rack.bench.microwaves_on, rack.bench, rack.tagger)
 
 
-def on(*names):
-    slow = {"QCoDeS": [pytest.mark.slow]}
-    cases = [pytest.param(name, marks=slow.get(name, [])) for name in ("simulated", *names)]
-    return pytest.mark.parametrize("rig", cases, indirect=True)
+def on(*names, slow=()):
+    cases = [pytest.param(name, marks=pytest.mark.slow) for name in slow]
+    return pytest.mark.parametrize("rig", ["simulated", *names, *cases], indirect=True)
 
 
-@on("SGS100A", "SMB100A", "SG384", "Ophyd", "QCoDeS")
+@on("SGS100A", "SMB100A", "SG384", "Ophyd", slow=["QCoDeS", "Time Tagger"])
 class TestLO:
     def test_values_read_back_and_limits_hold(self, rig):
         lo = rig.lo
@@ -161,7 +172,7 @@ class TestLO:
         assert not rig.emitting()
 
 
-@on("drivers", "lower sideband")
+@on("drivers", "lower sideband", slow=["Time Tagger"])
 class TestAWG:
     @pytest.mark.parametrize("direction", ["up", "down"])
     def test_sweep_is_about_lo_plus_baseband_plus_offset(self, rig, direction):
@@ -188,7 +199,7 @@ class TestAWG:
             rig.awg.load(Chirp(400e6, 1e3))
 
 
-@on("drivers", "shared reference")
+@on("drivers", "shared reference", "Time Tagger")
 class TestCounter:
     def test_bins_are_gapless_and_stay_locked_to_the_chirp(self, rig):
         rig.switch_on()
@@ -202,11 +213,13 @@ class TestCounter:
 
     def test_elapsed_bins_lags_by_no_more_than_it_says(self, rig):
         rig.switch_on()
-        rig.counter.start(DWELL)
+        began = rig.start()
         rig.sweeps(3)
-        assert rig.counter.elapsed_bins() == pytest.approx(3 * BINS, abs=1)
-        rig.counter.sleep(0.1)
-        assert rig.counter.elapsed_bins() == pytest.approx(103 * BINS, abs=1)
+        for pause in (0, 0.1):
+            rig.counter.sleep(pause)
+            asked, elapsed = rig.counter.now(), rig.counter.elapsed_bins() * DWELL
+            assert elapsed >= asked - began - rig.counter.transfer_latency - 1.1 * DWELL
+            assert elapsed <= rig.counter.now() - began + DWELL / 10
 
     def test_overrun_is_an_error_and_a_restart_clears_it(self, rig):
         rig.switch_on()
@@ -217,6 +230,27 @@ class TestCounter:
         rig.counter.finish()
         rig.counter.finish()
         assert rig.dip_now() == pytest.approx(0, abs=0.4e6)
+
+
+@pytest.mark.parametrize("rig", ["drivers", "Time Tagger"], indirect=True)
+class TestFurtherInputs:
+    def test_edges_fall_in_the_photons_bins(self, rig):
+        rig.switch_on()
+        began = rig.start(fork=True, pixel_clock=True)
+        rig.bench.pixel_pulses = began + DWELL * np.array([-0.5, 49.5, 365.2, 365.8, 4999.5])
+        reads = rig.counter.read_bins, rig.counter.read_fork, rig.counter.read_pixel_clock
+        _, fork, pixels = np.hstack([[read(n) for read in reads] for n in (3, 997, 4000)])
+        assert np.repeat(np.arange(5000), pixels).tolist() == [49, 365, 365, 4999]
+        cycles = np.ceil((began + DWELL * np.arange(5001)) * rig.bench.fork_frequency)
+        # The NI board's bins begin 0.2 µs after the marker.
+        assert np.mean(fork == np.diff(cycles)) > 0.98
+
+    @pytest.mark.parametrize("signal", ["fork", "pixel_clock"])
+    def test_input_must_be_asked_for(self, rig, signal):
+        rig.switch_on()
+        rig.start()
+        with pytest.raises(ValueError, match=f"{signal}=True"):
+            getattr(rig.counter, f"read_{signal}")(1)
 
 
 @on("drivers", "shared reference")

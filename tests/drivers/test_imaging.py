@@ -7,7 +7,7 @@ from ophyd import SoftPositioner
 
 from ophyd_specdemod.plans import raster_scan
 from ophyd_specdemod.sim import Sample, simulated_microscope
-from tests.fakes.rack import SHARED_REFERENCE
+from tests.fakes.rack import SHARED_REFERENCE, TIME_TAGGER
 from tests.support import rms
 
 SLOW = pytest.mark.slow
@@ -63,6 +63,34 @@ def test_drivers_image_as_well_as_the_simulator(
     assert rack.board.tasks == []
 
 
+@SLOW
+@pytest.mark.parametrize(
+    ("peak", "tracking", "actuator"),
+    [
+        pytest.param(0.25e-3, "off", "hop", id="fixed"),
+        pytest.param(1.2e-3, "bayes", "hop", id="hopping"),
+        pytest.param(1.2e-3, "bayes", "lo", id="retuning"),
+    ],
+)
+def test_time_tagger_images_as_well_as_the_ni_counter(RE, docs, rack, peak, tracking, actuator):
+    field, results = waves(peak), []
+    for changes in (TIME_TAGGER, None):
+        x, y = (SoftPositioner(name=name, init_pos=0.0, egu="µm") for name in "xy")
+        rack.bench.field = lambda *_, x=x, y=y: field(x.position, y.position)
+        with rack.load(changes, stage=(x, y)) as scope:
+            results.append(errors(RE, docs, scope, field, 10, tracking=tracking, actuator=actuator))
+    (error, valid), (ni_error, ni_valid) = results
+    print(
+        f"Time Tagger {rms(error) * 1e6:.1f} µT RMS, {valid:.2%} valid; "
+        f"NI {rms(ni_error) * 1e6:.1f} µT RMS, {ni_valid:.2%} valid"
+    )
+    chance = 4 / np.sqrt(len(error))
+    assert rms(error) < min(rms(ni_error) * (1 + chance), 60e-6)
+    assert abs(error.mean()) < rms(error) * chance
+    assert valid >= 0.97
+    assert (rack.bench.microwaves_on, rack.tagger.streams) == (False, [])
+
+
 def test_abort_within_a_line_leaves_it_safe_and_the_next_scan_does_not_jump(RE, docs, rack):
     scope, photons = rack.load(), rack.bench.photons
 
@@ -89,10 +117,11 @@ def test_abort_within_a_line_leaves_it_safe_and_the_next_scan_does_not_jump(RE, 
     assert rack.bench.piezo.largest_jump < 0.01
 
 
-def test_any_pair_of_positioners_steps(RE, docs, rack):
+@pytest.mark.parametrize("changes", [None, TIME_TAGGER], ids=["NI", "Time Tagger"])
+def test_any_pair_of_positioners_steps(RE, docs, rack, changes):
     x, y = (SoftPositioner(name=name, init_pos=0.0, egu="mm") for name in "xy")
     rack.bench.field = lambda *_: 100e-6 * (x.position - y.position)
-    scope = rack.load(stage=(x, y))
+    scope = rack.load(changes, stage=(x, y))
     RE(raster_scan(scope.detector, scope.stage, (0, 2, 3), (0, 1, 2), rate=5, progress=False))
     expected = 100e-6 * np.array([[0, 1, 2], [-1, 0, 1]])
     assert docs.image().field.values == pytest.approx(expected, abs=35e-6)

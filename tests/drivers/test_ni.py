@@ -32,7 +32,7 @@ def test_counts_survive_the_roll_over(rack):
     counter.start(20e-6)
     counts = np.concatenate([counter.read_bins(100) for _ in range(10)])
     assert counts.max() < 30
-    assert counts.sum() == pytest.approx(8000, abs=400)
+    assert int(counts.sum()) == pytest.approx(8000, abs=400)
 
 
 def test_fork_edges_fall_in_the_photons_bins(rack):
@@ -48,20 +48,6 @@ def test_fork_edges_fall_in_the_photons_bins(rack):
     counter.start(2e-6)
     with pytest.raises(ValueError, match="fork=True"):
         counter.read_fork(1)
-
-
-def test_pixel_clock_edges_fall_in_the_photons_bins(rack):
-    counter, bench = playing(rack).counter, rack.bench
-    counter.start(20e-6, fork=True, pixel_clock=True)
-    bench.pixel_pulses = bench.boundary_after(bench.now) + 20e-6 * np.array([0.5, 365.2, 365.8])
-    edges = []
-    for count in (3, 497):
-        counter.read_bins(count)
-        edges += counter.read_pixel_clock(count).tolist()
-    assert np.repeat(np.arange(500), edges).tolist() == [0, 365, 365]
-    counter.start(20e-6)
-    with pytest.raises(ValueError, match="pixel_clock=True"):
-        counter.read_pixel_clock(1)
 
 
 @pytest.mark.parametrize("signal", ["fork", "pixel_clock"])

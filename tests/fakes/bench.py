@@ -106,6 +106,7 @@ class Bench:
             "/Dev1/PFI3": "fork",
             "/Dev1/PFI4": "10 MHz",
             "/Dev1/PFI5": "pixel clock",
+            **dict(enumerate(["photons", "X0", "fork", "pixel clock"], start=1)),
         }
         self.one_reference = True
         self.awg_locked = False

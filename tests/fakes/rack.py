@@ -2,15 +2,17 @@
 
 import importlib.util
 import os
+import sys
 from contextlib import ExitStack
 
 import pytest
 
 from ophyd_specdemod import load_microscope
-from ophyd_specdemod.drivers import NICounter
+from ophyd_specdemod.drivers import NICounter, TimeTaggerCounter
 from tests.fakes.bench import Bench
 from tests.fakes.generator import FakeGenerator
 from tests.fakes.spectrum import FakeCard
+from tests.fakes.time_tagger import TimeTagger
 from tests.support import ROOT
 
 EXAMPLE = (ROOT / "examples" / "rack.toml").read_text("utf-8")
@@ -20,6 +22,18 @@ SHARED_REFERENCE = {
 }
 EPICS_STAGE = {
     EXAMPLE[EXAMPLE.index("[stage]") :]: '[stage]\ndriver = "epics"\nx = "sim:mtr3"\ny = "sim:mtr2"'
+}
+
+
+def _table(text, name):
+    return text[text.index(f"[{name}]") :].split("\n\n")[0]
+
+
+TIME_TAGGER = {
+    _table(EXAMPLE, "counter").replace("\n# ", "\n"): _table(
+        (ROOT / "examples" / "time-tagger.toml").read_text("utf-8"), "counter"
+    ),
+    EXAMPLE[EXAMPLE.index("[stage]") :]: "",
 }
 
 
@@ -37,6 +51,7 @@ class Rack:
         self._folder, self._cleanup = folder, cleanup
         self.bench = Bench()
         self.board, self.card = FakeBoard(self.bench), FakeCard(self.bench)
+        self.tagger = TimeTagger(self.bench)
         self.use_generator("SGS100A")
 
     def use_generator(self, model):
@@ -75,6 +90,8 @@ def rack(tmp_path, monkeypatch):
     with ExitStack() as cleanup:
         rack = Rack(tmp_path, cleanup)
         monkeypatch.setattr("nidaqmx.utils._select_interpreter", lambda *_: rack.board)
-        monkeypatch.setattr(NICounter, "now", lambda _: rack.bench.now)
-        monkeypatch.setattr(NICounter, "sleep", lambda _, seconds: rack.bench.wait(seconds))
+        monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", rack.tagger.package())
+        for counter in (NICounter, TimeTaggerCounter):
+            monkeypatch.setattr(counter, "now", lambda _: rack.bench.now)
+            monkeypatch.setattr(counter, "sleep", lambda _, seconds: rack.bench.wait(seconds))
         yield rack

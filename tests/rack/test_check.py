@@ -8,7 +8,7 @@ from ophyd_specdemod import load_microscope
 from ophyd_specdemod.cli import main
 from ophyd_specdemod.rack import check_microscope
 from ophyd_specdemod.sim import Probe, simulated_microscope
-from tests.fakes.rack import SHARED_REFERENCE
+from tests.fakes.rack import SHARED_REFERENCE, TIME_TAGGER
 from tests.support import FLAT, ROOT, microwaves_on
 
 
@@ -62,6 +62,15 @@ def test_unlocked_clocks(rack, check):
     failed, output = check(changes=SHARED_REFERENCE)
     assert failed == ["clock drift"]
     assert float(re.search(r"(\S+) ± \S+ ppm", output)[1]) == pytest.approx(50, abs=2)
+
+
+@pytest.mark.slow
+def test_time_tagger_passes_with_no_shared_clock_unless_its_cable_rings(rack, check):
+    failed, output = check(changes=TIME_TAGGER)
+    assert failed == []
+    assert "Time Tagger Ultra" in output
+    rack.tagger.ringing = True
+    assert "pulses" in check(changes=TIME_TAGGER)[0]
 
 
 def test_dark_counter(rack, check):

@@ -9,10 +9,11 @@ from ophyd_specdemod import load_microscope
 from ophyd_specdemod.cli import main
 from ophyd_specdemod.devices import Microscope
 from ophyd_specdemod.rack._values import quantity
-from tests.fakes.rack import edited
+from tests.fakes.rack import EXAMPLE, edited
 from tests.support import ROOT, python
 
 SIMULATED = (ROOT / "examples" / "simulated.toml").read_text("utf-8")
+TAGGER = (ROOT / "examples" / "time-tagger.toml").read_text("utf-8")
 
 
 @pytest.fixture
@@ -92,6 +93,33 @@ def test_mistake_gets_one_line_before_any_connection(saved, capsys, monkeypatch,
 
 
 @pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"photon_channel = 1": "photon_channel = -2"}, "marker_channel are both input 2"),
+        ({"photon_channel = 1": "photon_channel = 0"}, "photon_channel must be an input's number"),
+        ({"photon_channel = 1": "photon_channel = 1.5"}, "photon_channel must be an input's"),
+        ({"marker_channel = 2": "marker_channel = -2"}, "marker_channel must be a whole number"),
+        ({"2138000ABC": ""}, "counter.serial must be text"),
+        ({"[awg]": 'trigger_levels.photons = "1 V"\n[awg]'}, "Did you mean 'photon'"),
+        ({"[awg]": EXAMPLE[EXAMPLE.index("[stage]") :] + "[awg]"}, "'ni' stage.*'epics' motors"),
+    ],
+)
+def test_time_tagger_mistake_is_named_before_any_connection(saved, monkeypatch, changes, message):
+    monkeypatch.delattr("ophyd_specdemod.rack._load._connected")
+    with pytest.raises(ValueError, match=message):
+        load_microscope(saved(edited(changes, TAGGER)))
+
+
+def test_time_tagger_example_loads(rack, saved):
+    address = {
+        "TCPIP::127.0.0.1::5025::SOCKET": rack.generator.address,
+        "[lo]": '[lo]\nbackend="py"',
+    }
+    with load_microscope(saved(edited(address, TAGGER))) as scope:
+        assert (scope.counter.has_fork_reference, scope.counter.has_pixel_clock) == (True, True)
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         (SIMULATED.replace("20 us", "20 µs").encode("cp1252"), "line 11 is not UTF-8"),
@@ -147,6 +175,7 @@ WITHOUT_VENDORS = """
 import sys
 for name in ("nidaqmx", "spcm", "spcm_core", "pyvisa", "qcodes", "caproto", "epics"):
     sys.modules[name] = None
+sys.modules["Swabian.TimeTagger"] = None
 from ophyd_specdemod import drivers, load_microscope
 from ophyd_specdemod.cli import main
 with load_microscope(sys.argv[1] + "/simulated.toml") as scope:
@@ -157,6 +186,7 @@ for make in (
     lambda: drivers.NICounter(
         "Dev1", photon_terminal="PFI0", marker_terminal="PFI1", timebase_terminal="PFI2"
     ),
+    lambda: drivers.TimeTaggerCounter("1", awg=None, photon_channel=1, marker_channel=2),
 ):
     try:
         make()
@@ -168,5 +198,6 @@ for make in (
 def test_base_install_runs_and_names_the_missing_extras(tmp_path):
     done = python("-c", WITHOUT_VENDORS, ROOT / "examples", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    for line, extra in zip(done.stdout.splitlines(), ("visa", "spectrum", "ni"), strict=True):
+    extras = "visa", "spectrum", "ni", "timetagger"
+    for line, extra in zip(done.stdout.splitlines(), extras, strict=True):
         assert f'pip install "ophyd-specdemod[{extra}]"' in line
