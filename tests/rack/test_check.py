@@ -78,14 +78,20 @@ def test_dark_counter(rack, check):
     assert check()[0] == ["count rate"]
 
 
-@pytest.mark.parametrize("share", [0.2, pytest.param(1.0, marks=pytest.mark.slow)])
-def test_pulses_that_are_counted_twice(rack, check, share):
-    rack.bench.echo_share = share
-    failed, output = check()
-    assert failed == ["pulses"]
-    ratio = float(re.search(r"variance is (\S+)", output)[1])
+@pytest.mark.parametrize("share", [0.2, 1.0])
+def test_pulses_that_are_counted_twice(rack, share):
+    def stop_after_pulses(finding):
+        findings.append(finding)
+        if finding.name == "pulses":
+            raise KeyboardInterrupt
+
+    findings, rack.bench.echo_share = [], share
+    with pytest.raises(KeyboardInterrupt):
+        check_microscope(rack.load(), report=stop_after_pulses)
+    (failed,) = [finding for finding in findings if not finding.passed]
+    ratio = float(re.search(r"variance is (\S+)", failed.detail)[1])
     assert ratio == pytest.approx((1 + 3 * share) / (1 + share), rel=0.04)
-    assert "50 Ω" in output
+    assert "50 Ω" in failed.remedy
 
 
 @pytest.mark.slow
