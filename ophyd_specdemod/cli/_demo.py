@@ -13,6 +13,7 @@ _USUAL_BIAS = 2.75e-3
 _LEAST_TOTAL_FIELD = 1.5e-3
 _FORK_AMPLITUDE = 20e-9
 _UNTRACKED_RANGE = 0.4e-3
+_STRONGEST_OF_SHAPES = 0.8e-3
 
 
 def add_to(commands: Any) -> None:
@@ -21,7 +22,12 @@ def add_to(commands: Any) -> None:
     add = parser.add_argument
     add("--shape", metavar="NYxNX", help="pixels (100x100; with --gradient, 40x60; or the map's)")
     add("--rate", type=float, metavar="HZ", help="pixels a second (100; with --gradient, 5)")
-    add("--sample", default="hematite", metavar="NAME|MAP.npy", help="hematite, or a map in tesla")
+    add(
+        "--sample",
+        default="hematite",
+        metavar="NAME|MAP.npy",
+        help="hematite, flake, strip or a map in tesla",
+    )
     add("--pixel-size", type=float, default=0.05, metavar="UM", help="in µm (default: 0.05)")
     add("--method", default="likelihood", metavar="M", help="the estimator (default: likelihood)")
     add(
@@ -70,7 +76,9 @@ def _microscope(arguments: Namespace) -> tuple[Any, tuple[int, ...]]:
 
     sample, bias, strongest = arguments.sample, _USUAL_BIAS, 0.0
     shape: tuple[int, ...] = (40, 60) if arguments.gradient else (100, 100)
-    if sample != "hematite":
+    if sample in ("flake", "strip"):
+        strongest = _STRONGEST_OF_SHAPES
+    elif sample != "hematite":
         sample = read_map(sample)
         shape, bias = sample.shape, max(bias, _LEAST_TOTAL_FIELD - sample.min())
         strongest = float(abs(sample).max())

@@ -84,7 +84,7 @@ def _simulated(setup: Setup, folder: Path) -> Microscope:
 
     table = dict(setup["simulation"])
     probe = {key: table.pop(key) for key in ("count_rate", "contrast", "linewidth") if key in table}
-    if table.get("sample", "hematite") != "hematite":
+    if table.get("sample", "hematite") not in ("hematite", "flake", "strip"):
         table["sample"] = folder / table["sample"]
     return simulated_microscope(**table, probe=Probe(**probe), bias=setup["detector"]["bias"])
 

@@ -4,12 +4,15 @@ from ._hematite import hematite
 from ._microscope import SimulatedMicroscope, simulated_microscope
 from ._probe import Probe
 from ._sample import Sample, field_map
+from ._shapes import flake, strip
 
 __all__ = [
     "Probe",
     "Sample",
     "SimulatedMicroscope",
     "field_map",
+    "flake",
     "hematite",
     "simulated_microscope",
+    "strip",
 ]

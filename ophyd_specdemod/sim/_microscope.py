@@ -21,6 +21,7 @@ from ._instruments import (
 )
 from ._probe import Probe
 from ._sample import Sample, field_map
+from ._shapes import flake, strip
 from ._world import World
 
 TRAVEL = (-200.0, 200.0)
@@ -72,14 +73,16 @@ def simulated_microscope(
 ) -> SimulatedMicroscope:
     """A microscope whose detector knows `bias` (tesla) and `fork_amplitude`, and no other truth.
 
-    `sample` is "hematite", a `Sample`, or an array or `.npy` file for `field_map` with its
-    `pixel_size` in µm. `delay` is the lag from chirp to counter; it and the latencies are in
-    seconds. The tip swings `fork_amplitude` metres either way along x, at 32.768 kHz.
+    `sample` is "hematite", "flake", "strip", a `Sample`, or an array or `.npy` file for `field_map`
+    with its `pixel_size` in µm. `delay` is the lag from chirp to counter; it and the latencies
+    are in seconds. The tip swings `fork_amplitude` metres either way along x, at 32.768 kHz.
     Unless `realtime`, the clock runs as fast as it can.
     """
     seed = whole("seed", seed, least=0)
     if isinstance(sample, str) and sample == "hematite":
         sample = hematite(seed)
+    elif isinstance(sample, str) and sample in ("flake", "strip"):
+        sample = flake() if sample == "flake" else strip()
     elif not isinstance(sample, Sample):
         sample = field_map(sample, pixel_size)
     clock = RealClock() if realtime else FastClock()

@@ -49,7 +49,9 @@ def read_map(source: ArrayLike | os.PathLike[str]) -> NDArray[np.float64]:
         try:
             values: NDArray[Any] = np.lib.format.open_memmap(source, mode="r")
         except FileNotFoundError:
-            raise ValueError(f"No sample {source}. Give 'hematite' or a .npy file.") from None
+            raise ValueError(
+                f"No sample {source}. Give hematite, flake, strip or a .npy file."
+            ) from None
         except (ValueError, OSError, EOFError) as error:
             raise ValueError(
                 f"Cannot read {source} as a field map ({error}). "
