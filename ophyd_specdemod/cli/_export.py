@@ -16,7 +16,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from ..files._export import check_export, export_image
+    from ..files import check_export, export_image
     from ..store import load_image
 
     # Before the store, which takes seconds to open.

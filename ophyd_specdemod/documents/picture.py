@@ -12,7 +12,16 @@ from ..demod import Reason
 from ._format import EVERY_QUANTITY, RETRACE, Quantity
 
 SHOWN_UNITS = {"T": (1e6, "µT"), "Hz": (1e-6, "MHz"), "1/s": (1e-3, "kcounts/s"), "1": (1, "")}
-_SIGNED = ("field", "field_denoised", "gradient", "iso_b")
+_SIGNED: tuple[str, ...] = (
+    "field",
+    "field_denoised",
+    "gradient",
+    "iso_b",
+    "magnetization",
+    "field_fit",
+    "residual",
+)
+_SIGNED += ("current_x", "current_y", "field_x", "field_y", "field_z")
 INVALID_COLOUR = "0.45"
 _MOST_FOR_LIMITS = 20_000
 

@@ -15,9 +15,10 @@ if TYPE_CHECKING:
 
 # `valid` judges the resonance. It says nothing of the count rate, or of a height beside it.
 _FROM_RESONANCE = ("field", "frequency", "linewidth", "contrast", "gradient", "iso_b")
+_RECONSTRUCTED = ("magnetization", "current_x", "current_y")
 _PREFIXES = {"p": 1e-12, "n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3}
 _PREFIXES |= {"k": 1e3, "M": 1e6, "G": 1e9}
-_BASES = {"m", "V", "A", "Hz", "T", "s", "N", "W", "K", "rad", "T/m"}
+_BASES = {"m", "V", "A", "Hz", "T", "s", "N", "W", "K", "rad", "T/m", "A/m"}
 _SPELLED = {"micron": "µm", "microns": "µm", "micrometer": "µm", "micrometre": "µm"}
 
 
@@ -54,7 +55,8 @@ def reasons(image: "xarray.Dataset", name: str) -> NDArray[np.uint8]:
     suffix = RETRACE if name.endswith(RETRACE) else ""
     reason = np.zeros((image.sizes["y"], image.sizes["x"]), np.uint8)
     only_light = name.startswith("count_rate") and "field" not in image and "iso_b" not in image
-    if (name.startswith(_FROM_RESONANCE) or only_light) and f"valid{suffix}" in image:
+    derived = "reconstructed" in image.attrs and name.startswith(_RECONSTRUCTED)
+    if (name.startswith(_FROM_RESONANCE) or only_light or derived) and f"valid{suffix}" in image:
         reason[pixels(image, f"valid{suffix}") == 0] = Reason.NO_DIP
     reason[~np.isfinite(pixels(image, name))] = Reason.NO_DIP
     if f"reason{suffix}" in image:

@@ -24,10 +24,19 @@ def export_image(
     *,
     channel: str | None = None,
 ) -> Path:
-    """Write an image from `load_image` in the format that the suffix names.
+    """Write an image in the format that the suffix names. The file appears whole or not at all.
 
-    `.nc`, `.gwy` and `.csv` hold every variable. `.png` shows `channel`, by default the first.
-    The file appears whole or not at all.
+    Parameters
+    ----------
+    image
+        From `load_image` or `reconstruct`, or any dataset with variables on (y, x).
+    path
+        `.nc`, `.gwy` and `.csv` hold every variable, and `.png` is a figure.
+    overwrite
+        Whether to replace a file that exists.
+    channel
+        The variable that a `.png` shows. By default it is the first, or all the components of a
+        reconstructed current or field.
     """
     target = check_export(path, overwrite, channel)
     sizes = getattr(image, "sizes", {})
@@ -47,14 +56,20 @@ def export_image(
 
                 write_csv(image, partial)
             case ".png":
-                from ._png import write_png
+                from ._png import draw_image, write_png
+                from ._source_figure import draw_source, is_source
 
                 names = sorted(channels(image), key=lambda name: -image[name].ndim)
-                write_png(image, partial, one_of("channel", channel or names[0], names))
+                if not channel and is_source(image):
+                    figure = draw_source(image)
+                else:
+                    figure = draw_image(image, one_of("channel", channel or names[0], names))
+                write_png(image, figure, partial)
     return target
 
 
 def check_export(path: str | os.PathLike[str], overwrite: bool, channel: str | None) -> Path:
+    """Raise now what `export_image` would raise of these arguments, before any long work."""
     target = check_target(path, _SUFFIXES, overwrite)
     if channel is not None and target.suffix.lower() != ".png":
         raise ValueError(f"A {target.suffix} file holds every channel. Choose one only for a .png.")

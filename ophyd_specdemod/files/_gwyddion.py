@@ -1,18 +1,23 @@
-"""An image as a Gwyddion file."""
+"""An image as a Gwyddion file, and back."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import gwyfile
 import numpy as np
 from gwyfile.objects import GwyContainer, GwyDataField
 
 from ..documents.picture import pixel_edges
 from ._channels import as_text, channels, in_si, pixels, reasons, units_of
+from ._map_formats import check_size, choose_channel, companions
+from ._text import is_number
 
 if TYPE_CHECKING:
     import xarray
 
 _SPELLINGS = {"1": "", "1/s": "s^-1"}
+_NUMERIC_SETTINGS = ("angle", "standoff", "nv_theta", "nv_phi")
 
 
 def write_gwyddion(image: "xarray.Dataset", path: Path) -> None:
@@ -65,3 +70,55 @@ def _container(entries: dict[str, Any]) -> GwyContainer:
     # Left to guess, gwyfile writes a string of one letter as a byte.
     strings = {key: "s" for key, value in entries.items() if isinstance(value, str)}
     return GwyContainer(entries, strings)
+
+
+def read_gwyddion(path: Path, channel: str | None) -> "xarray.Dataset":
+    """The picture as Gwyddion shows it, with y upwards. Masked pixels are not valid."""
+    import xarray
+
+    damaged = "It is cut off or damaged. Save it again from Gwyddion."
+    try:
+        entries = gwyfile.load(str(path))
+    except Exception:  # gwyfile raises whatever its parser runs into.
+        raise ValueError(damaged) from None
+    roots = [key.removesuffix("/data") for key in entries if re.fullmatch(r"/\d+/data", key)]
+    titles = [str(entries.get(f"{root}/data/title", root[1:])) for root in roots]
+    # Gwyddion lets channels share a title.
+    keys = {
+        title if titles.count(title) == 1 else f"{title} {root[1:]}": root
+        for title, root in zip(titles, roots, strict=True)
+    }
+    name = choose_channel(list(keys), channel)
+    root = keys[name]
+    try:
+        field = entries[f"{root}/data"]
+        shape = field.data.shape
+        arrays = {
+            ours: (other.data[::-1].copy(), _unit(other, "si_unit_z"))
+            for theirs, ours in companions(name).items()
+            if theirs in keys and (other := entries[f"{keys[theirs]}/data"]).data.shape == shape
+        }
+        valid = arrays.pop("valid", (np.ones(shape),))[0] > 0
+        if f"{root}/mask" in entries:
+            valid &= entries[f"{root}/mask"].data[::-1] <= 0
+        x = field.get("xoff", 0.0) + (np.arange(shape[1]) + 0.5) * field["xreal"] / shape[1]
+        y = field.get("yoff", 0.0) + (np.arange(shape[0]) + 0.5) * field["yreal"] / shape[0]
+        lateral, meta = _unit(field, "si_unit_xy"), dict(entries.get(f"{root}/meta", {}))
+    except (KeyError, ValueError, TypeError, AttributeError):
+        raise ValueError(damaged) from None
+    check_size(shape)
+    scale, lateral = (1e6, "µm") if lateral == "m" else (1, lateral)
+    attrs = {key: meta[key] for key in ("uid", "scan_id", "sample") if key in meta}
+    for key in _NUMERIC_SETTINGS:
+        if is_number(text := str(meta.get(key))) and "," not in text:
+            attrs[key] = float(text)
+    variables: dict[str, Any] = {
+        ours: (("y", "x"), values, {"units": unit}) for ours, (values, unit) in arrays.items()
+    }
+    axes = {"y": -y[::-1], "x": x}
+    coords = {axis: (axis, values * scale, {"units": lateral}) for axis, values in axes.items()}
+    return xarray.Dataset(variables | {"valid": (("y", "x"), valid)}, coords, attrs)
+
+
+def _unit(field: GwyDataField, key: str) -> str:
+    return str(field.get(key, {}).get("unitstr", ""))

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy import constants
 
 from ..demod import Reason
 from ..documents import Quantity
@@ -19,11 +20,11 @@ if TYPE_CHECKING:
 
 _INCHES = 6.4, 5.0
 _DPI = 300, 900
+_BOHR_PER_NM2 = constants.value("Bohr magneton") / 1e-18
 _PREFIXES = {-4: "p", -3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M", 3: "G"}
 
 
-def write_png(image: "xarray.Dataset", path: Path, channel: str) -> None:
-    figure = draw_image(image, channel)
+def write_png(image: "xarray.Dataset", figure: Figure, path: Path) -> None:
     # At least one dot for each pixel, or a fine scan would lose lines.
     box = figure.axes[0].get_position()
     needed = max(
@@ -34,9 +35,17 @@ def write_png(image: "xarray.Dataset", path: Path, channel: str) -> None:
 
 def draw_image(image: "xarray.Dataset", channel: str) -> Figure:
     figure = Figure(_INCHES)
+    draw_channel(figure, image, channel)
+    return figure
+
+
+def draw_channel(figure: FigureBase, image: "xarray.Dataset", channel: str) -> Picture:
     values, reason = pixels(image, channel).astype(float), reasons(image, channel)
     axis_units = units_of(image, "x"), units_of(image, "y")
-    scale, units = _shown(units_of(image, channel), values[reason == 0])
+    if channel.startswith("magnetization") and units_of(image, channel) == "A":
+        scale, units = 1 / _BOHR_PER_NM2, "µB/nm²"
+    else:
+        scale, units = _shown(units_of(image, channel), values[reason == 0])
     label = as_text(image[channel].attrs.get("long_name") or channel)
     quantity = Quantity("<f8", units, 0, label)
     picture = Picture(figure, image.x.values, image.y.values, axis_units, channel, quantity)
@@ -57,7 +66,7 @@ def draw_image(image: "xarray.Dataset", channel: str) -> Figure:
             frameon=False,
             handlelength=0.8,
         )
-    return figure
+    return picture
 
 
 def _title(image: "xarray.Dataset") -> str:
@@ -68,7 +77,9 @@ def _title(image: "xarray.Dataset") -> str:
 
 def _shown(units: str, values: np.ndarray) -> tuple[float, str]:
     """A factor and unit that make the colour bar's numbers short, unless a Picture has its own."""
-    size = float(np.median(np.abs(values))) if values.size else 0
+    # Most of a map of currents is empty.
+    rank = 99 if units == "A/m" else 50
+    size = float(np.percentile(np.abs(values), rank)) if values.size else 0
     return _prefixed(size, units) if size and units not in SHOWN_UNITS else (1, units)
 
 
