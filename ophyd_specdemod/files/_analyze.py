@@ -1,37 +1,41 @@
 """The resonance in a file of sweeps."""
 
-import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..checks import finite, one_of
-from ..demod import METHODS, Reason, Sweep
-from ..demod._sweep import MIN_BINS
+from ..demod import METHODS, Demodulation, Reason, Sweep, demodulate
+from ..demod.dips import (
+    Doubt,
+    Resonance,
+    SpectrumFit,
+    dead_points,
+    demodulate_line,
+    even_sweep,
+    fit_past_glitches,
+    spikes,
+)
 from ._columns import UNITS, Columns
-from ._drift import could_be_drift
 from ._read import read_recording
-from ._recording import Recording
-from ._spectrum import Spectrum, tidy
-from ._survey import point_noise
+from ._recording import Floats, Reading, Recording
 from ._target import check_target, replacing
 from ._text import DECIMALS
 
 _PLOTS = (".png", ".pdf", ".svg")
-# Wider than this share of the sweep, a dip cannot be told from a curved baseline.
-_WIDEST = 0.9
-
-
-@dataclass(frozen=True)
-class Dip:
-    """A Lorentzian, in Hz. `contrast` is None for a signal whose baseline is near zero."""
-
-    frequency: float
-    frequency_error: float
-    linewidth: float | None
-    contrast: float | None
+_REASONS: dict[Doubt, str] = {
+    "faint": "no {dip} stands out from the noise",
+    "dispersive": "the signal is dispersive, as from a lock-in: it swings both ways, like no {dip}",
+    "inverted": "no {dip}: the signal {moves} at {places}; {turn}",
+    "bent end": "no {dip} stands out, and the baseline bends at one end of the sweep; "
+    "leave that end out with --window",
+    "wide": "no {dip} stands out from what may be a curved baseline; sweep wider",
+    "edge": "no {dip} is seen whole: it lies outside the window or at its edge",
+    "narrow": "the {dip} at {places} is no wider than a step, so it may be a glitch",
+    "drift": "the {dip} at {places} is so faint that it may be a drift; average more sweeps",
+}
 
 
 @dataclass(frozen=True)
@@ -42,18 +46,20 @@ class SweepEstimate:
 
 
 @dataclass(frozen=True)
-class Analysis(Dip):
+class Analysis(Resonance):
     """The resonance of the mean sweep: a best guess even where `valid` is false."""
 
     valid: bool
     sweeps: int
     reason: str | None = None
-    dips: tuple[Dip, ...] = ()
+    dips: tuple[Resonance, ...] = ()
     """Every dip found, by rising frequency."""
     per_sweep: tuple[SweepEstimate, ...] = ()
     """If asked for: the oldest sweep first."""
     notes: tuple[str, ...] = ()
     """What was left out of the data or taken off it, and why."""
+    read: Reading = field(default_factory=Reading)
+    """The columns and the unit that were used."""
 
 
 def analyze_file(
@@ -65,149 +71,182 @@ def analyze_file(
     per_sweep: bool = False,
     frequency_column: str | int | None = None,
     signal_column: str | int | None = None,
+    reference_column: str | int | None = None,
+    sheet: str | None = None,
     unit: str | None = None,
+    ends: tuple[float, float] | None = None,
     decimal: str | None = None,
     sweep: Sweep | None = None,
     plot: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Analysis:
-    """Find the resonance in a Qudi file, a table of frequency and signal, or a `.npy` record.
+    """Find the resonance in a file of sweeps. Without one clear dip, the result is not `valid`.
 
-    The arguments are the options of ``specdemod analyze``; `window` is in Hz, and a `.npy` record
-    needs its `sweep`. A file that cannot be read raises ValueError or OSError. One without a
-    single clear dip gives a result that is not `valid`.
+    Parameters
+    ----------
+    path
+        A table, a Qudi file, or an .xlsx, .json, .mat, .npz, .npy or HDF5 file. One that cannot be
+        read without a doubt raises ValueError or OSError.
+    window
+        Report only the dips between these two frequencies, in Hz.
+    method
+        "likelihood", "phase" or "harmonics".
+    peaks
+        Whether the resonance is a peak.
+    per_sweep
+        Whether to estimate each sweep too.
+    frequency_column, signal_column, reference_column
+        A name, part of one, or a number from 1. The signal may be "all", the reference "none".
+    sheet
+        The name of a workbook's sheet.
+    unit
+        Of the frequencies: "Hz", "kHz", "MHz" or "GHz".
+    ends
+        For a trace against time or volts: the frequencies at its start and its end, in Hz.
+    decimal
+        The decimal mark of a table: "." or ",".
+    sweep
+        For a .npy record of counts: the sweep that it was taken with.
+    plot, overwrite
+        A .png, .pdf or .svg file to draw the fit in, and whether to replace one that exists.
     """
     one_of("method", method, METHODS)
     if unit is not None:
         one_of("unit", unit, UNITS)
     if decimal is not None:
         one_of("decimal", decimal, DECIMALS)
+    window, ends = _two_frequencies("window", window), _two_frequencies("ends", ends)
     target = None if plot is None else check_target(plot, _PLOTS, overwrite)
-    columns = Columns(frequency_column, signal_column, unit)
+    columns = Columns(frequency_column, signal_column, unit, reference_column, ends, sheet)
     try:
         whole = read_recording(Path(path), columns, decimal, sweep)
-        recording = whole if window is None else _within(whole, window)
+        part = whole if window is None else whole.within(min(window), max(window))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
-    spectrum = Spectrum.of(tidy(whole), peaks)
-    # One lobe of a dispersive line looks like a dip, so judge a signed signal as a whole.
-    dispersive = spectrum.survey.sign == 0 and whole.mean().min() < 0 < whole.mean().max()
-    if len(recording.frequency) < len(whole.frequency):
-        spectrum = spectrum.narrowed(recording)
-    kind = 0 if dispersive else spectrum.survey.sign
-    analysis = _analyze(spectrum, kind, method, peaks, per_sweep)
+    recording, fit = _fitted(whole, peaks)
+    dips = list(fit.resonances().items())
+    # One lobe of a dispersive line looks like a dip, so such a signal is judged as a whole.
+    if len(part.frequency) < len(whole.frequency) and fit.doubt() != "dispersive":
+        recording, fit, dips = _narrowed(recording, fit, part, peaks)
+    analysis = _analysis(recording, fit, dips, method, peaks, per_sweep)
     if target:
         from ._plot import draw_analysis
 
         with replacing(target) as partial:
-            figure = draw_analysis(spectrum, analysis, Path(path).name)
+            figure = draw_analysis(fit, analysis, Path(path).name, recording.label, window)
             figure.savefig(partial, format=target.suffix[1:].lower(), dpi=150)
     return analysis
 
 
-def _within(recording: Recording, window: tuple[float, float]) -> Recording:
-    if len(window) != 2:
-        raise ValueError(f"window is two frequencies in Hz, not {window!r}.")
-    low, high = sorted(finite("window", edge) for edge in window)
-    frequency = recording.frequency
-    kept = (frequency >= low - 1e-3) & (frequency <= high + 1e-3)
-    if kept.sum() < MIN_BINS:
-        raise ValueError(
-            f"The window {low:g} to {high:g} Hz holds {kept.sum()} points and needs {MIN_BINS}. "
-            f"The file runs from {frequency[0] / 1e6:g}e6 to {frequency[-1] / 1e6:g}e6 Hz."
-        )
-    return recording.only(kept)
+def _two_frequencies(name: str, pair: tuple[float, float] | None) -> tuple[float, float] | None:
+    if pair is not None and (np.shape(pair) != (2,) or pair[0] == pair[1]):
+        raise ValueError(f"{name} is two different frequencies in Hz, not {pair!r}.")
+    return None if pair is None else (finite(name, pair[0]), finite(name, pair[1]))
 
 
-def _analyze(spectrum: Spectrum, kind: int, method: str, peaks: bool, per_sweep: bool) -> Analysis:
-    model = spectrum.model
-    inside = [i for i in np.argsort(model.lines[:, 0]) if abs(model.lines[i, 0]) < 0.5]
-    main = max(inside or range(len(model.lines)), key=lambda i: model.lines[i, 2])
-    found = spectrum.resonance(main, method)
-    line = Dip(
-        float(found.frequency),
-        float(found.frequency_error),
-        _if_positive(found.linewidth),
-        _if_positive(found.contrast),
+def _places(frequencies: Floats | list[float]) -> str:
+    return ", ".join(f"{each / 1e6:.2f}" for each in frequencies[:24]) + " MHz"
+
+
+def _fitted(recording: Recording, peaks: bool) -> tuple[Recording, SpectrumFit]:
+    """The recording without its faulty points, and its fit."""
+    glitches = recording.frequency[(spiky := spikes(recording.mean()))]
+    recording = recording.only(~spiky)
+    if (dead := dead_points(recording.mean())).any():
+        note = f"Left out {dead.sum()} points where the signal drops to nothing."
+        recording = recording.only(~dead).noting(note)
+    recording = recording.coarsened()
+    frequency, signal = recording.frequency, recording.mean()
+    noise, drifts = recording.scatter() / np.sqrt(len(recording.sweeps)), not recording.chirped
+    fit, kept = fit_past_glitches(
+        lambda at: SpectrumFit(frequency[at], signal[at], peaks=peaks, noise=noise, drifts=drifts),
+        len(signal),
     )
-    dips = _dips(spectrum, inside) if len(inside) > 1 else (line,)
-    reason = _objection(spectrum, kind, main, dips, "peak" if peaks else "dip", bool(found.valid))
-    if reason is None and not found.valid:
-        reason = Reason(int(found.reason)).text
-        if found.reason == Reason.TWO_DIPS:
-            reason += f" near {line.frequency / 1e6:.1f} MHz; see --plot, and choose with --window"
+    if len(glitches := np.union1d(glitches, frequency[~kept])):
+        recording = recording.only(kept).noting(
+            f"Left out single points that stand far from their neighbours, at {_places(glitches)}. "
+            "If one is a dip, sweep in finer steps."
+        )
+    return recording, fit
+
+
+_Dips = list[tuple[int, Resonance]]
+
+
+def _narrowed(
+    whole: Recording, fit: SpectrumFit, part: Recording, peaks: bool
+) -> tuple[Recording, SpectrumFit, _Dips]:
+    """The dips of the whole sweep that lie in `part`. If there are none, `part` is fitted alone."""
+    dips = fit.resonances() if fit.model.kind == "dip" else {}
+    inside: _Dips = []
+    for line, dip in dips.items():
+        lines = dip.components or (dip,)
+        seen = [each for each in lines if part.frequency[0] <= each.frequency <= part.frequency[-1]]
+        inside += [(line, each) for each in ([dip] if len(seen) == len(lines) else seen)]
+    if beyond := [line for line in dips if line not in dict(inside)]:
+        places = _places([dips[line].frequency for line in beyond])
+        note = f"Subtracted the tails of the lines beyond the window, at {places}."
+        tails = fit.lines(part.frequency)[beyond].sum(0)
+        whole, part = whole.noting(note), replace(part, sweeps=part.sweeps - tails).noting(note)
+    if inside:
+        return whole, fit, inside
+    part, fit = _fitted(part, peaks)
+    return part, fit, list(fit.resonances().items())
+
+
+def _analysis(
+    recording: Recording, fit: SpectrumFit, dips: _Dips, method: str, peaks: bool, per_sweep: bool
+) -> Analysis:
+    guess = fit.main_line, fit.resonance(fit.main_line)
+    line, best = max(dips, key=lambda dip: dip[1].contrast or 0, default=guess)
+    doubt = fit.doubt(line if len(dips) == 1 else None)
+    reason = _reason(doubt, [dip.frequency for _, dip in dips], peaks)
+    listed = () if doubt else tuple(dip for _, dip in dips)
+    line = line if fit.model.kind == "dip" else fit.main_line
+    shift = best.frequency - fit.resonance(line).frequency
+    if recording.chirped and doubt == "faint" and not peaks:
+        # Fast chirps cannot drift, so a scan's own, more trusting verdict holds.
+        counts = np.interp(recording.frequency, fit.frequency, fit.signal) * len(recording.sweeps)
+        found = demodulate(np.maximum(counts, 0), even_sweep(recording.frequency), method)
+        best, reason = _estimate(found, Resonance(0, 0, None, None), 0)
+        listed = () if reason else (best,)
+    elif reason is None and (recording.chirped or method != "likelihood"):
+        best, reason = _estimate(demodulate_line(fit, line, method), best, shift)
+        listed = () if reason else (best,)
     estimates: tuple[SweepEstimate, ...] = ()
     if per_sweep:
-        each = spectrum.resonances(main, method)
-        columns = each.frequency, each.frequency_error, each.valid & (reason is None)
+        each = demodulate_line(fit, line, method, recording.sweeps, recording.scatter())
+        columns = each.frequency + shift, each.frequency_error, each.valid & (reason is None)
         estimates = tuple(map(SweepEstimate, *(column.tolist() for column in columns)))
-    listed = reason is None or (len(dips) > 1 and kind < 0)
     return Analysis(
-        **vars(line),
+        **vars(best),
         valid=reason is None,
-        sweeps=len(spectrum.recording.sweeps),
+        sweeps=len(recording.sweeps),
         reason=reason,
-        dips=dips if listed else (),
+        dips=listed,
         per_sweep=estimates,
-        notes=spectrum.recording.notes,
+        notes=recording.notes,
+        read=recording.reading,
     )
 
 
-def _if_positive(value: float | np.ndarray) -> float | None:
-    return float(value) if math.isfinite(value) and value > 0 else None
-
-
-def _dips(spectrum: Spectrum, lines: list[int]) -> tuple[Dip, ...]:
-    model = spectrum.model
-    noise = max(point_noise(model.residual, model.free), spectrum.noise)
-    errors = np.minimum(noise * model.center_errors(model.x), 1) * spectrum.span
-    centers, widths = spectrum.hertz(model.lines[:, 0]), model.lines[:, 1] * spectrum.span
-    return tuple(
-        Dip(centers.item(i), errors.item(i), widths.item(i), _if_positive(spectrum.contrast(i)))
-        for i in lines
+def _estimate(found: Demodulation, fitted: Resonance, shift: float) -> tuple[Resonance, str | None]:
+    width, contrast = (
+        float(v) if 0 < v < np.inf else None for v in (found.linewidth, found.contrast)
     )
+    place = float(found.frequency + shift), float(found.frequency_error)
+    estimate = Resonance(*place, width, contrast, components=fitted.components)
+    return estimate, None if found.valid else Reason(int(found.reason)).text
 
 
-def _multiplets(spectrum: Spectrum) -> str:
-    if not spectrum.survey.multiplets:
-        return ""
-    isotopes, centers = zip(*spectrum.survey.multiplets, strict=True)
-    kind = f"a {isotopes[0]} multiplet" if len(centers) == 1 else f"{isotopes[0]} multiplets"
-    places = ", ".join(f"{center / 1e6:.2f}" for center in spectrum.hertz(np.array(centers)))
-    return f"they look like {kind} centred at {places} MHz; for a single line, "
-
-
-def _objection(
-    spectrum: Spectrum, kind: int, main: int, dips: tuple[Dip, ...], sought: str, stands_out: bool
-) -> str | None:
-    """Why the spectrum has no single resonance, if its survey shows that."""
-    places = ", ".join(f"{dip.frequency / 1e6:.2f}" for dip in dips) + " MHz"
-    if kind == 0:
-        return (
-            f"the signal is dispersive, as from a lock-in: it swings both ways and is no {sought}"
-        )
-    # The survey asks for more evidence than `demodulate`, since a slow sweep may drift.
-    if not spectrum.survey.found and not (spectrum.recording.chirped and stands_out):
-        return Reason.NO_DIP.text.replace("dip", sought)
-    center, width, _ = spectrum.model.lines[main]
-    if kind > 0 and abs(center) > 0.5 - width / 4:
-        return "the baseline bends at one end of the sweep; leave that end out with --window"
-    if kind > 0 and sought == "dip":
-        return f"no dip: the signal rises at {places}; if the resonance is a peak, give --peaks"
-    if kind > 0:
-        return f"no peak: the signal falls at {places}; omit --peaks"
-    if len(dips) > 1:
-        count = "two" if len(dips) == 2 else len(dips)
-        return f"{count} {sought}s, at {places}; {_multiplets(spectrum)}choose one with --window"
-    detuning = (spectrum.model.x - center) / width
-    flanks = [(side * detuning > 0.25) & (side * detuning < 2) for side in (-1, 1)]
-    if width > _WIDEST:
-        return f"the {sought} is about as wide as the window, so it may be a curved baseline"
-    if not all(flank.any() for flank in flanks) or np.abs(detuning).min() > 0.6:
-        return f"the {sought} lies outside the window or at its edge"
-    if width < 1.05 * np.median(np.diff(spectrum.model.x[np.abs(detuning) < 2])):
-        return f"the {sought} at {places} is no wider than a step, so it may be a glitch"
-    if not spectrum.recording.chirped and could_be_drift(spectrum.model):
-        return f"the {sought} at {places} is so faint that it may be a drift; average more sweeps"
-    return None
+def _reason(doubt: Doubt | None, places: list[float], peaks: bool) -> str | None:
+    """Why the spectrum has no single resonance, if it has none."""
+    dip, moves = ("peak", "falls") if peaks else ("dip", "rises")
+    turn = "omit --peaks" if peaks else "if the resonance is a peak, give --peaks"
+    if doubt:
+        return _REASONS[doubt].format(dip=dip, moves=moves, places=_places(places), turn=turn)
+    if len(places) == 1:
+        return None
+    count = "two" if len(places) == 2 else len(places)
+    return f"{count} {dip}s, at {_places(places)}; choose one with --window"

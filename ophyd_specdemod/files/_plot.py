@@ -8,39 +8,45 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ._spectrum import Spectrum
+from ..demod.dips import SpectrumFit
 
 if TYPE_CHECKING:
     from ._analyze import Analysis
 
 
-def draw_analysis(spectrum: Spectrum, analysis: "Analysis", name: str) -> Figure:
+def draw_analysis(
+    fit: SpectrumFit,
+    analysis: "Analysis",
+    name: str,
+    signal: str,
+    window: tuple[float, float] | None,
+) -> Figure:
     heights = [3, 1, 2] if analysis.per_sweep else [3, 1]
     figure = Figure((7, 1.2 + sum(heights)), layout="constrained")
     top, below, *rest = figure.subplots(len(heights), height_ratios=heights)
     below.sharex(top)
-    model, megahertz = spectrum.model, spectrum.recording.frequency / 1e6
+    megahertz = fit.frequency / 1e6
     label = f"Mean of {analysis.sweeps} sweeps" if analysis.sweeps > 1 else "Data"
-    top.plot(megahertz, spectrum.signal(model.y), ".", color="0.25", markersize=4, label=label)
+    top.plot(megahertz, fit.signal, ".", color="0.25", markersize=4, label=label)
+    if window:
+        top.axvspan(*np.clip(np.divide(window, 1e6), *megahertz[[0, -1]]), color="0.92", zorder=0)
 
-    x = np.linspace(-0.5, 0.5, max(2000, 4 * len(model.x)), dtype=float)
-    residual = model.y - np.median(model.y)
+    residual = fit.signal - np.median(fit.signal)
     if analysis.dips:
-        residual = model.residual
-        curve = spectrum.hertz(x) / 1e6
-        top.plot(curve, spectrum.signal(model.at(x)), "C3", label="Lorentzian fit")
-        baseline = spectrum.signal(model.base(x))
-        top.plot(curve, baseline, "C0--", linewidth=1, label="Baseline")
+        residual = fit.signal - fit.curve(fit.frequency)
+        fine = np.linspace(*fit.frequency[[0, -1]], max(2000, 4 * len(megahertz)))
+        top.plot(fine / 1e6, fit.curve(fine), "C3", label="Fit")
+        top.plot(fine / 1e6, fit.baseline(fine), "C0--", linewidth=1, label="Baseline")
     for dip in analysis.dips:
         top.axvline(dip.frequency / 1e6, color="C3", linestyle=":", linewidth=1)
     below.axhline(0, color="C3", linewidth=1)
-    below.plot(megahertz, residual * spectrum.scale, ".", color="0.25", markersize=4)
+    below.plot(megahertz, residual, ".", color="0.25", markersize=4)
 
     result = f"{analysis.frequency / 1e6:.3f} ± {analysis.frequency_error / 1e6:.3f} MHz"
     verdict = result if analysis.valid else f"Not valid: {analysis.reason}"
     title = f"{name[:80]}\n{textwrap.fill(verdict, 80, max_lines=3)}"
     top.set_title(title, fontsize="medium", parse_math=False)
-    top.set_ylabel(spectrum.recording.label[:40], parse_math=False)
+    top.set_ylabel(signal[:40], parse_math=False)
     top.legend(fontsize="small")
     top.tick_params(labelbottom=False)
     top.ticklabel_format(useOffset=False, scilimits=(-4, 9))

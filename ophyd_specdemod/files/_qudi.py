@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ._columns import Columns, is_axis, read_columns
-from ._recording import MAX_VALUES, Floats, Recording
+from ._recording import MAX_VALUES, Floats, Reading, Recording
 from ._table import Table
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?", re.IGNORECASE)
@@ -58,13 +58,13 @@ def _check_count(found: int, promised: float, what: str) -> None:
         )
 
 
-def _newest_first(table: Table, frequency: Floats, sweeps: Floats) -> Recording:
+def _newest_first(table: Table, frequency: Floats, sweeps: Floats, reading: Reading) -> Recording:
     # Some versions save their whole buffer, whose unused sweeps are zero.
     used = np.nan_to_num(sweeps).any(1)
     _check_count(len(sweeps), sum(_numbers(table, "number of frequency sweeps")[:1]), "sweeps")
     unit = re.search(r"(?:data|count)[^(]*\(([^)]{1,12})\)\W*$", _heading(table), re.IGNORECASE)
     label = f"Signal ({unit[1]})" if unit else ""
-    return Recording.of(frequency, (sweeps[used] if used.any() else sweeps)[::-1], label)
+    return Recording.of(frequency, (sweeps[used] if used.any() else sweeps)[::-1], reading, label)
 
 
 def _heading(table: Table) -> str:
@@ -91,7 +91,8 @@ def _read_current(table: Table, headers: str, chosen: Columns) -> Recording:
             raise ValueError(
                 "A raw Qudi file has the frequency first, then the sweeps. This has not."
             )
-        return _newest_first(table, frequency, np.array(sweeps))
+        reading = Reading("column 1", ("each further column",))
+        return _newest_first(table, frequency, np.array(sweeps), reading)
     return read_columns(replace(table, names=(names + [""] * width)[:width]), chosen)
 
 
@@ -110,7 +111,8 @@ def _read_legacy_raw(
                 start + np.copysign(step, stop - start) * np.arange(count)
                 for (start, stop, step), count in zip(ranges, counts, strict=True)
             ]
-            return _newest_first(table, np.concatenate(axes), sweeps)
+            reading = Reading("the Qudi header", ("each row",))
+            return _newest_first(table, np.concatenate(axes), sweeps, reading)
     raise ValueError(
         f"The header describes {(np.rint(spans) + 1).sum():.0f} frequencies, but a sweep has "
         f"{sweeps.shape[1]} values. The file is cut off or was edited; use the averaged file."

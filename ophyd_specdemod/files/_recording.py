@@ -9,10 +9,25 @@ from ..demod._sweep import MIN_BINS
 
 Floats = NDArray[np.float64]
 MAX_VALUES = 25_000_000
+_MOST_POINTS = 5000
 # Each pass reaches the sweeps that share points with those levelled before.
 _LEVELLINGS = 4
 # Zeros are padding if a point usually has this many photons, and their run lacks this many.
 _LEAST_PHOTONS, _MISSED_PHOTONS = 2.0, 25.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Which parts of a file were read. A column is its heading, or "column 2" if it has none."""
+
+    frequency: str = ""
+    signal: tuple[str, ...] = ()
+    reference: tuple[str, ...] = ()
+    """What the signal was divided by."""
+    unit: str = "Hz"
+    guessed: tuple[str, ...] = ()
+    """The names of the fields above that neither an option nor a heading gave."""
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
@@ -21,6 +36,7 @@ class Recording:
     """In Hz, strictly rising."""
     sweeps: Floats
     """(sweeps, frequencies), the oldest first. NaN where a sweep lacks a point."""
+    reading: Reading
     label: str = "Signal"
     notes: tuple[str, ...] = ()
     chirped: bool = False
@@ -28,7 +44,12 @@ class Recording:
 
     @classmethod
     def of(
-        cls, frequency: Floats, sweeps: Floats, label: str = "", chirped: bool = False
+        cls,
+        frequency: Floats,
+        sweeps: Floats,
+        reading: Reading,
+        label: str = "",
+        chirped: bool = False,
     ) -> "Recording":
         """Sort the points. A frequency that comes up again begins another sweep."""
         if (np.abs(sweeps) > 1e100).any():
@@ -59,10 +80,26 @@ class Recording:
                 f"A sweep needs {MIN_BINS} frequencies or more, and the file has {len(axis)}. "
                 "Check that the file is whole and that the columns are the right ones."
             )
-        return cls(axis, sweeps, label or "Signal", tuple(notes), chirped)
+        return cls(axis, sweeps, reading, label or "Signal", tuple(notes), chirped)
 
     def only(self, points: NDArray[np.bool_]) -> "Recording":
         return replace(self, frequency=self.frequency[points], sweeps=self.sweeps[:, points])
+
+    def within(self, low: float, high: float) -> "Recording":
+        kept = (self.frequency >= low - 1e-3) & (self.frequency <= high + 1e-3)
+        if kept.sum() < MIN_BINS:
+            first, last = self.frequency[[0, -1]] / 1e6
+            raise ValueError(
+                f"The window {low:g} to {high:g} Hz holds {kept.sum()} points and needs "
+                f"{MIN_BINS}. The file runs from {first:g}e6 to {last:g}e6 Hz."
+            )
+        return self.only(kept)
+
+    def coarsened(self) -> "Recording":
+        """With neighbours merged, if there are more points than a fit can take in good time."""
+        firsts = np.arange(0, len(self.frequency), -(-len(self.frequency) // _MOST_POINTS))
+        frequency, sweeps = _run_means(self.frequency, firsts), _run_means(self.sweeps, firsts)
+        return replace(self, frequency=frequency, sweeps=sweeps)
 
     def noting(self, note: str) -> "Recording":
         return replace(self, notes=(*self.notes, note))
@@ -113,7 +150,7 @@ def _unpadded(sweeps: Floats, place: NDArray[np.intp]) -> tuple[Floats, int]:
     return np.where(padding, np.nan, sweeps), int(padding.sum())
 
 
-def run_means(values: Floats, firsts: np.ndarray) -> Floats:
+def _run_means(values: Floats, firsts: np.ndarray) -> Floats:
     """Means over the runs that begin at `firsts` along the last axis; NaN where none is known."""
     known = np.add.reduceat(np.isfinite(values), firsts, -1, dtype=int)
     return np.add.reduceat(np.nan_to_num(values), firsts, -1) / np.where(known, known, np.nan)
@@ -152,7 +189,7 @@ def _unstack(sweeps: Floats, place: NDArray[np.intp]) -> Floats:
     if len(visits) == len(place):
         return sweeps[:, order]
     if len(sweeps) > 1 or visits.max() * len(visits) > MAX_VALUES:
-        return run_means(sweeps[:, order], visits.cumsum() - visits)
+        return _run_means(sweeps[:, order], visits.cumsum() - visits)
     stacked = np.full((visits.max(), len(visits)), np.nan)
     stacked[_visits(place), place] = sweeps[0]
     # Ranges that overlap, a repeated line or a sweep barely begun do not make another sweep.

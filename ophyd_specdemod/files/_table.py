@@ -31,6 +31,21 @@ class Table:
     """For columns with a cell that is neither a number nor blank: what to tell the user."""
     guessed_decimal: bool = False
     """Whether the numbers could also be read as a thousand times larger."""
+    title: str = ""
+    """Of a workbook's sheet."""
+
+    def label(self, index: int) -> str:
+        return self.names[index] or f"column {index + 1}"
+
+    def known(self, index: int) -> NDArray[np.float64]:
+        values = self.values[:, index]
+        return values[np.isfinite(values)].clip(-1e100, 1e100)
+
+    def upright(self) -> "Table":
+        """With the sweep down the columns, if it lay along one or two rows."""
+        if len(self.values) > 2 or self.values.shape[1] <= 8:
+            return self
+        return Table(self.values[:, np.isfinite(self.values).any(0)].T, [""] * len(self.values))
 
     def column(self, index: int) -> NDArray[np.float64]:
         if index in self.unreadable:
@@ -38,7 +53,7 @@ class Table:
         return self.values[:, index]
 
 
-def parse_table(text: str, decimal: str | None = None) -> Table:
+def parse_table(text: str, decimal: str | None = None, title: str = "") -> Table:
     if text.count("\n") > _MAX_LINES:
         raise ValueError(f"The file has over {_MAX_LINES:,} lines. Save fewer sweeps.")
     lines = text.split("\n")
@@ -47,10 +62,11 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
     content = [n for n, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)]
     sample = [lines[n] for n in content[:: len(content) // _SAMPLED_LINES + 1]]
     separator = max(_SEPARATORS, key=lambda mark: _layout(sample, mark)[0])
-    _, numeric = _layout(sample, separator)
+    # Failing that, a single column.
+    numeric = _layout(sample, separator)[1] or (0,)
     rows = _data_rows({n + 1: _split(lines[n], separator) for n in content}, numeric)
     if not rows:
-        return Table(np.empty((0, 0)), [], lines)
+        return Table(np.empty((0, 0)), [], lines, title=title)
 
     width = max(numeric[-1] + 1, Counter(map(len, rows.values())).most_common(1)[0][0])
     _check_lengths(rows, numeric[-1] + 1, width)
@@ -60,7 +76,7 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
     )
     preamble = lines[: min(rows) - 1]
     table = Table(np.empty((len(rows), width)), _names(preamble, separator, width), preamble)
-    table.guessed_decimal = decimal is None
+    table.guessed_decimal, table.title = decimal is None, title
     for index, column in enumerate(zip(*cells, strict=True)):
         table.values[:, index], bad = _convert(column, decimal or _likely_decimal(column))
         if bad is not None:

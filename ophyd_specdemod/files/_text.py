@@ -17,13 +17,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     b"\x1f\x8b": "compressed",
-    b"\x89HDF": "an HDF5 file",
     b"\x89PNG": "a picture",
-    b"MATLAB 5": "a MATLAB file",
-    b"MATLAB 7": "a MATLAB file",
 }
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
@@ -68,6 +64,10 @@ def read_text(path: Path) -> str:
         raise ValueError("The file ends in zero bytes, so it was cut off or is not text.")
     if kind or "\0" in text:
         raise ValueError(f"The file is {kind or 'binary'}, not text. Save the sweep as CSV.")
+    return plain(text)
+
+
+def plain(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN)
 
 

@@ -5,10 +5,10 @@ import pytest
 from matplotlib.image import imread
 
 from ophyd_specdemod.cli import main
-from tests.files.spectra import MEGAHERTZ, legacy_qudi, photon_sweeps, table
+from tests.files.spectra import MEGAHERTZ, legacy_qudi, noise, photon_sweeps, table
 from tests.support import mean_counts
 
-KEYS = {"frequency", "frequency_error", "linewidth", "contrast", "valid", "sweeps", "dips"}
+KEYS = {"frequency", "frequency_error", "linewidth", "contrast", "valid", "sweeps", "dips", "read"}
 
 
 @pytest.fixture
@@ -65,6 +65,28 @@ def test_json_has_a_reason_only_when_not_valid(tmp_path, analyze):
     assert set(analyze(table(tmp_path / "b.csv", MEGAHERTZ, np.zeros(58)))) == KEYS | {"reason"}
 
 
+def test_a_result_says_what_was_read_and_what_was_guessed(tmp_path, analyze, capsys):
+    signal, laser = *photon_sweeps([2868]), 1 + 0.01 * noise(58)
+    bare = table(tmp_path / "a.csv", MEGAHERTZ / 1e3, signal)
+    assert analyze(bare)["read"] == {
+        "frequency": "column 1",
+        "signal": ["column 2"],
+        "reference": [],
+        "unit": "GHz",
+        "guessed": ["frequency", "signal", "unit"],
+    }
+    named = table(tmp_path / "b.csv", MEGAHERTZ, signal * laser, laser, header="Frequency,PL,Laser")
+    assert main(["analyze", str(named), "--reference-column", "laser"]) == 0
+    read = "Read: frequency = Frequency; unit = MHz (guessed); signal = PL; reference = Laser"
+    assert read in capsys.readouterr().out.splitlines()
+
+
+def test_a_trace_takes_its_ends_from_an_option(tmp_path, analyze):
+    trace = table(tmp_path / "a.csv", np.arange(58) / 1e3, *photon_sweeps([2860]), header="t (s),V")
+    found = analyze(trace, "--ends", "2889.9e6", "2850e6")
+    assert found["frequency"] == pytest.approx(2879.9e6, abs=0.4e6)
+
+
 def test_a_record_takes_its_sweep_from_options(tmp_path, analyze):
     np.save(tmp_path / "a.npy", np.random.default_rng(0).poisson(mean_counts([3e6] * 5, 1)))
     sweep = "--center 2.8e9 --span 30e6 --sweep-rate 1e3 --dwell 20e-6 --direction down"
@@ -77,9 +99,10 @@ def test_report_and_plot(tmp_path, capsys):
     (path := tmp_path / "$x_ raw$.dat").write_text(legacy_qudi(photon_sweeps([2868] * 3)))
     command = ["analyze", str(path), "--per-sweep", "--plot", str(tmp_path / "fit.png")]
     assert main(command) == 0
-    first, second, *each, last = capsys.readouterr().out.splitlines()
+    first, second, read, *each, last = capsys.readouterr().out.splitlines()
     assert float(first.split()[1]) == pytest.approx(2868, abs=0.3)
     assert (second, len(each), last.split()[0]) == ("Sweeps: 3", 3, "Wrote")
+    assert read == "Read: frequency = the Qudi header; unit = Hz; signal = each row"
     red, green, _, _ = imread(tmp_path / "fit.png").T
     assert np.count_nonzero(red - green > 0.5) > 1000
     assert main(command) == 1

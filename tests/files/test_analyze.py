@@ -13,6 +13,7 @@ from tests.demod.physics import SHIFTS
 from tests.files.spectra import (
     MEGAHERTZ,
     current_qudi,
+    judged,
     legacy_qudi,
     lorentzian,
     noise,
@@ -325,11 +326,11 @@ def test_a_settling_baseline_is_no_part_of_the_dip(analyze, center, start):
     assert found.linewidth == pytest.approx(11e6, rel=0.1)
 
 
-def test_a_dip_is_not_merged_with_a_far_broader_one(analyze):
+def test_a_far_broader_dip_is_a_pedestal(analyze):
     signal = 1 - 0.01 * (lorentzian(WIDE, 2857, 11) + lorentzian(WIDE, 2877, 90))
     found = analyze(WIDE, signal + 2e-4 * noise(200))
-    assert not found.valid
-    assert found.dips[0].frequency == pytest.approx(2857e6, abs=0.3e6)
+    assert found.valid
+    assert found.frequency == pytest.approx(2857e6, abs=0.3e6)
 
 
 def multiplet(frequency, isotope, width):
@@ -348,13 +349,35 @@ def test_unresolved_hyperfine_lines_are_one_dip(analyze, isotope, width):
 @pytest.mark.parametrize(
     ("isotope", "scatter", "seed"), [("15N", 5e-4, 0), ("14N", 5e-4, 0), ("14N", 4e-3, 8)]
 )
-def test_resolved_hyperfine_lines_are_named_with_their_centre(analyze, isotope, scatter, seed):
+def test_a_resolved_multiplet_is_one_resonance(analyze, isotope, scatter, seed):
     frequency = np.linspace(2855, 2867, 121)
     found = analyze(frequency, multiplet(frequency, isotope, 0.5) + scatter * noise(121, seed))
-    assert not found.valid
-    assert len(found.dips) == len(SHIFTS[isotope])
-    center = found.reason.split(f"{isotope} multiplet centred at ")[1].split()[0]
-    assert float(center) == pytest.approx(2861, abs=0.15)
+    assert (found.valid, len(found.dips)) == (True, 1)
+    assert found.frequency == pytest.approx(2861e6, abs=0.15e6)
+    lines = [line.frequency - 2861e6 for line in found.components]
+    assert lines == pytest.approx(SHIFTS[isotope], abs=0.15e6)
+
+
+def test_hyperfine_lines_may_differ_in_depth_and_a_window_picks_one(analyze):
+    frequency = np.linspace(2855, 2867, 121)
+    lines = lorentzian(frequency[:, None], np.array([2858.84, 2861, 2863.16]), 0.7)
+    signal = 1 - lines @ [0.009, 0.01, 0.011] + 5e-5 * noise(121)
+    found = analyze(frequency, signal)
+    assert (found.valid, len(found.components)) == (True, 3)
+    picked = analyze(frequency, signal, window=(2862.2e6, 2865e6))
+    assert (picked.valid, picked.components) == (True, ())
+    assert picked.frequency == pytest.approx(2863.16e6, abs=0.03e6)
+
+
+@pytest.mark.parametrize(("width", "components"), [(1.0, 3), (3.0, 0)])
+def test_an_ensemble_has_eight_dips_whatever_their_hyperfine_lines(analyze, width, components):
+    frequency = np.arange(2780, 2960, 0.4)
+    centers = np.array([2795, 2818, 2836, 2859, 2883, 2905, 2922, 2944])
+    lines = np.add.outer(centers, [-2.16, 0, 2.16]).ravel()
+    signal = 1 - 0.005 * lorentzian(frequency[:, None], lines, width).sum(1)
+    found = analyze(frequency, signal + 1e-4 * noise(len(frequency)))
+    assert [dip.frequency / 1e6 for dip in found.dips] == pytest.approx(centers, abs=0.1)
+    assert {len(dip.components) for dip in found.dips} == {components}
 
 
 @pytest.mark.parametrize(("apart", "depth"), [(3.03, 0.4), (4.5, 1)])
@@ -364,3 +387,73 @@ def test_other_close_lines_are_no_multiplet(analyze, apart, depth):
     reason = analyze(frequency, 1 - 0.01 * lines + 2e-4 * noise(201)).reason
     assert "two dips" in reason
     assert "multiplet" not in reason
+
+
+def test_the_bottom_of_a_steep_coarse_dip_is_no_spike(analyze):
+    frequency = np.arange(2780, 2961, 2.0)
+    dips = 0.016 * np.exp2(-(((frequency - 2865.6) / 4.4) ** 2))
+    dips += 0.012 * np.exp2(-(((frequency - 2874.5) / 3.2) ** 2)) + 0.002 * (frequency == 2874)
+    found = analyze(frequency, 5e6 * (1 - dips) + 300 * noise(91))
+    assert [dip.frequency / 1e6 for dip in found.dips] == pytest.approx([2865.6, 2874.5], abs=0.4)
+    assert found.notes == ()
+    lone = analyze(frequency, 1 - 0.05 * lorentzian(frequency, 2866, 2.6) + 1e-4 * noise(91))
+    assert (lone.valid, lone.notes) == (True, ())
+
+
+def test_a_bend_is_no_dip(analyze):
+    frequency = np.arange(2600, 3201, 3.0)
+    dips = lorentzian(frequency, 2700, 9) + lorentzian(frequency, 3080, 9)
+    signal = 1e6 + 17 * abs(frequency - 2927) - 6000 * dips + 100 * noise(201)
+    found = analyze(frequency, signal)
+    assert [dip.frequency / 1e6 for dip in found.dips] == pytest.approx([2700, 3080], abs=0.3)
+    between = analyze(frequency, signal, window=(2830e6, 3030e6))
+    assert (between.reason[:6], between.dips) == ("no dip", ())
+
+
+def test_a_pair_on_a_pedestal_is_two_dips(analyze):
+    frequency = np.linspace(2850, 2900, 251)
+    pedestal = np.interp(frequency, [2850, 2870, 2894, 2895], [0.9955, 0.975, 0.996, 1])
+    signal = pedestal + 0.013 * lorentzian(frequency, 2870, 2) + 1.5e-4 * noise(251)
+    found = analyze(frequency, signal)
+    assert found.reason.startswith("two dips")
+    assert [dip.frequency / 1e6 for dip in found.dips] == pytest.approx([2867.5, 2872.5], abs=1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_peaks_with_dropouts_are_still_peaks(analyze, seed):
+    frequency, random = np.linspace(2850, 2890, 161), np.random.default_rng(seed)
+    signal = 1e-3 * (lorentzian(frequency, 2866, 4) + lorentzian(frequency, 2873, 4)) + 2e-5
+    signal *= np.where(random.random(161) < 0.25, random.random(161), 1)
+    found = analyze(frequency, signal)
+    assert ("--peaks" in found.reason, found.dips) == (True, ())
+    peaks = analyze(frequency, signal, peaks=True).dips
+    assert [peak.frequency / 1e6 for peak in peaks] == pytest.approx([2866, 2873], abs=0.6)
+
+
+def test_zero_crossings_are_no_dead_points(analyze):
+    frequency = np.linspace(2840, 2900, 201)
+    signal = 0.1 - 0.5 * (frequency - 2870) * lorentzian(frequency, 2870, 4) ** 2
+    signal[np.abs(signal).argsort()[:2]] = 0
+    found = analyze(frequency, signal + 5e-4 * noise(201))
+    assert ("dispersive" in found.reason, found.notes) == (True, ())
+
+
+@pytest.mark.parametrize("shared", [0, 0.02])
+def test_what_the_background_shares_divides_out(tmp_path, shared):
+    frequency = np.linspace(2840, 2900, 61)
+    background = 1 - shared * lorentzian(frequency, 2884, 12)
+    signal = background * (1 - 0.04 * lorentzian(frequency, 2862, 7))
+    names = [f"{kind} Run {run}" for run in range(3) for kind in ("Signal", "Background")]
+    runs = np.tile([signal, background], (3, 1)) + 5e-4 * noise((6, 61))
+    found = analyze_file(table(tmp_path / "a.csv", frequency, *runs, header=f"f,{','.join(names)}"))
+    assert (found.valid, found.sweeps) == (True, 3)
+    assert found.frequency == pytest.approx(2862e6, abs=0.1e6)
+    assert (found.linewidth, found.contrast) == pytest.approx((7e6, 0.04), rel=0.04)
+    assert (found.read.signal, found.read.reference) == (tuple(names[::2]), tuple(names[1::2]))
+
+
+@pytest.mark.slow
+def test_drawn_spectra_give_the_right_dips(analyze):
+    right, off = np.array([judged(analyze, seed) for seed in range(240)]).T
+    assert right.mean() >= 0.95
+    assert off.mean() < 0.005

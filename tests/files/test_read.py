@@ -9,7 +9,7 @@ from ophyd_specdemod.demod import Sweep
 from ophyd_specdemod.files._columns import Columns
 from ophyd_specdemod.files._read import read_recording
 from ophyd_specdemod.files._text import MAX_TEXT_BYTES
-from tests.files.spectra import MEGAHERTZ, current_qudi, legacy_qudi, photon_sweeps
+from tests.files.spectra import MEGAHERTZ, current_qudi, legacy_qudi, noise, photon_sweeps
 from tests.support import SWEEP
 
 SWEEPS = photon_sweeps([2866, 2868, 2870])
@@ -165,11 +165,12 @@ def test_a_channel_of_a_qudi_file_is_chosen_by_name(read):
         "0,1\n" + PLAIN,
         "time,f,y\n" + rows([f"2024-01-01 10:00:{s:02}" for s in range(58)], MEGAHERTZ, SIGNAL),
         "t (s),Drive (MHz),Level,Error\n" + rows(MEGAHERTZ - 2850, MEGAHERTZ, SIGNAL, SWEEPS[1]),
-        "f,power,counts,reference\n" + rows(MEGAHERTZ, [-10] * 58, SIGNAL, SWEEPS[1]),
+        "f,power,counts,reference\n" + rows(MEGAHERTZ, [-10] * 58, SIGNAL * SWEEPS[1], SWEEPS[1]),
         rows(["Frequency", "Signal"], *np.column_stack([MEGAHERTZ, SIGNAL])),
         "".join(np.random.default_rng(0).permutation(PLAIN.splitlines(keepends=True))),
         PLAIN + "\nMean,1075.3\n",
         PLAIN + PLAIN.splitlines()[-1],
+        "0,0\n" + PLAIN + "0,0\n" * 3,
         PLAIN.replace("2850.0", "\uff12\uff18\uff15\uff10"),
     ],
     ids=[
@@ -182,6 +183,7 @@ def test_a_channel_of_a_qudi_file_is_chosen_by_name(read):
         "shuffled",
         "footer",
         "repeat",
+        "rows of zeros",
         "full-width",
     ],
 )
@@ -328,9 +330,7 @@ def test_the_zeros_of_a_count_record_stay(read):
         ("Counts per integration time", "Laser (mW)"),
         ("Signal", "Signal/Ref"),
         ("Signal/Ref", "Signal/Ref error"),
-        ("counts", "counts_ref"),
         ("Voltage", "Signal error"),
-        ("Voltage", "Reference counts"),
         ("Voltage", "Fit"),
     ],
 )
@@ -342,3 +342,77 @@ def test_the_signal_is_told_by_its_heading(read, signal, other):
 def test_a_heading_that_reads_both_ways_needs_the_option(read, heading):
     with pytest.raises(ValueError, match=r"columns 2 .*, 3 .*--signal-column"):
         read(f"f,{heading},Laser (mW)\n" + rows(MEGAHERTZ, SIGNAL, SWEEPS[1]))
+
+
+@pytest.mark.parametrize(
+    ("signal", "reference"),
+    [("counts", "counts_ref"), ("Voltage", "Reference counts"), ("MW on", "MW off"), ("PL", "BG")],
+)
+def test_the_signal_is_divided_by_its_reference(read, signal, reference):
+    text = f"f,{reference},{signal}\n" + rows(MEGAHERTZ, SWEEPS[1], SIGNAL)
+    assert_holds(read(text), SIGNAL / SWEEPS[1])
+    assert_holds(read(text, signal="all"), SIGNAL / SWEEPS[1])
+    assert_holds(read(text, reference="none"), SIGNAL)
+    assert_holds(read(text, signal=2), SWEEPS[1])
+
+
+def test_a_run_is_divided_by_its_own_reference_and_a_ratio_by_none(read):
+    text = "f,sig 1,sig 2,ref 1,ref 2\n" + rows(MEGAHERTZ, SIGNAL, *SWEEPS)
+    assert_holds(read(text, signal="sig 2"), SWEEPS[0] / SWEEPS[2])
+    assert_holds(read("f,ref,sig/ref\n" + rows(MEGAHERTZ, SWEEPS[1], SIGNAL)), SIGNAL)
+
+
+def test_dark_counts_are_no_divisor(read):
+    recording = read("f,counts,background\n" + rows(MEGAHERTZ, SIGNAL, 3 + noise(58)))
+    assert_holds(recording, SIGNAL)
+    assert "--reference-column" in recording.notes[0]
+
+
+STAMPS, VOLTS, FLAT = 3.6e9 + 1.3 * np.arange(58), np.linspace(3, 9, 58), 1e3 + noise(58)
+
+
+@pytest.mark.parametrize("heading", ["f,Timestamp (s),Counts A,Counts B\n", ""])
+def test_all_takes_no_time_and_averages_no_reference(read, heading):
+    assert_holds(read(heading + rows(MEGAHERTZ, STAMPS, *SWEEPS[:2]), signal="all"), SWEEPS[:2])
+    recording = read(heading + rows(MEGAHERTZ, STAMPS, SIGNAL, FLAT), signal="all")
+    assert_holds(recording, SIGNAL / FLAT)
+    assert "reference" in recording.reading.guessed
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "f,Timestamp (s)\n" + rows(MEGAHERTZ, STAMPS),
+        rows(MEGAHERTZ, STAMPS),
+        "f,Temperature (K)\n" + rows(MEGAHERTZ, FLAT),
+    ],
+    ids=["time", "unnamed time", "setting"],
+)
+def test_a_time_or_a_setting_is_never_the_signal(read, text):
+    with pytest.raises(ValueError, match="no signal"):
+        read(text)
+
+
+SETTINGS = [["Points", "Step", "Scale", *[""] * 55], [58, 0.001, 0.02, *[""] * 55], [""] * 58]
+TRACES = {
+    "volts": ("Tuning (V),PD (V)\n" + rows(VOLTS / 2, SIGNAL), "heading says that it is no freq"),
+    "seconds": ("time,y\n" + rows(MEGAHERTZ, SIGNAL), "heading says that it is no freq"),
+    "bare volts": (rows(SIGNAL, VOLTS), "Column 2 is the axis, from 3 to 9.*--unit"),
+    "noisy ramp": (rows(SIGNAL, VOLTS + 0.12 * noise(58)), "Column 2 is the axis"),
+    "time stamps": (rows(STAMPS, SIGNAL), "Column 1 is the axis"),
+    "oscilloscope": (rows(*SETTINGS, np.arange(58) / 1e3, SIGNAL), "Column 4 is the axis.*time"),
+    "time and ramp": (rows(np.arange(58) / 1e3, VOLTS + 0.1 * noise(58), SIGNAL), "Column 1 is"),
+    "one column": (
+        "#Saved Data from the class Demo\n#rate\n" + rows(SIGNAL),
+        "58 rows of one column, and no frequencies",
+    ),
+}
+
+
+@pytest.mark.parametrize(("text", "message"), TRACES.values(), ids=TRACES)
+def test_a_trace_is_refused_until_its_ends_are_given(read, text, message):
+    with pytest.raises(ValueError, match=f"{message}.*--ends"):
+        read(text)
+    recording = read(text, ends=(2850e6, 2889.9e6))
+    np.testing.assert_allclose(recording.frequency, MEGAHERTZ * 1e6, atol=10)
+    np.testing.assert_allclose(recording.sweeps, [SIGNAL])

@@ -1,0 +1,208 @@
+"""Workbooks, JSON, MATLAB, NumPy and HDF5 files as tables. No code in them is ever run."""
+
+import json
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..demod._sweep import MIN_BINS
+from ._recording import MAX_VALUES
+from ._table import Table, parse_table
+from ._text import MAX_TEXT_BYTES, plain
+
+MAX_UNPACKED_BYTES = 8 * MAX_VALUES
+_MAX_CELLS, _MAX_COLUMNS = 5_000_000, 20_000
+_Named = Iterator[tuple[str, np.ndarray]]
+
+
+class _Refusal(ValueError):
+    """Our own message, which passes where a library's is replaced."""
+
+
+@contextmanager
+def _opening(kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except _Refusal:
+        raise
+    except Exception:  # Damaged files make the libraries raise errors of every kind.
+        raise ValueError(
+            f"The {kind} is cut off or damaged. Copy it again, or save the sweep as CSV."
+        ) from None
+
+
+def _check_size(size: float, limit: int, what: str = "bytes once unpacked") -> None:
+    if size > limit:
+        raise _Refusal(f"The file holds over {limit:,} {what}. Save fewer sweeps, or their mean.")
+
+
+def read_zip(path: Path, decimal: str | None) -> list[Table]:
+    """A workbook's sheets, or the arrays of an .npz file."""
+    with _opening("workbook or archive"), zipfile.ZipFile(path) as archive:
+        # `zipfile` stops reading a member at the size that is declared here.
+        size, names = sum(each.file_size for each in archive.infolist()), archive.namelist()
+        if "xl/workbook.xml" in names:
+            _check_size(size, MAX_TEXT_BYTES)
+            sheets = dict(_sheets(path))
+        elif any(name.endswith(".npy") for name in names):
+            _check_size(size, MAX_UNPACKED_BYTES)
+            return array_tables(_members(archive))
+        else:
+            raise _Refusal("The archive is no .xlsx or .npz file. Unpack it, or save it as CSV.")
+    return [parse_table(text, decimal, title) for title, text in sheets.items()]
+
+
+def _members(archive: zipfile.ZipFile) -> _Named:
+    for name in archive.namelist():
+        with archive.open(name) as member:
+            # Arrays of Python objects are pickles, and are passed over unread.
+            if name.endswith(".npy") and b"'|O'" not in member.peek(512)[:512].split(b"}")[0]:
+                yield from walk(name[:-4], np.lib.format.read_array(member, allow_pickle=False))
+
+
+def _sheets(path: Path) -> Iterator[tuple[str, str]]:
+    """Each sheet as tab-separated text. A formula gives the value that was saved with it."""
+    import openpyxl
+
+    cells = 0
+    # Given a name, openpyxl would judge the file by its suffix.
+    with path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        for sheet in book.worksheets:
+            # Some programs declare a wrong extent.
+            sheet.reset_dimensions()
+            lines = []
+            for row in sheet.iter_rows(values_only=True):
+                _check_size(cells := cells + len(row) + 1, _MAX_CELLS, "cells")
+                lines.append([_cell(value) for value in row])
+            width = max(map(len, lines), default=0)
+            _check_size(width * sum(map(any, lines)), _MAX_CELLS, "cells")
+            rows = ("\t".join(row + [""] * (width - len(row))) * any(row) for row in lines)
+            yield sheet.title, plain("\n".join(rows).rstrip("\n") + "\n")
+
+
+def _cell(value: Any) -> str:
+    # With an exponent, 2.875 cannot be taken for thousands.
+    text = f"{value:.16e}" if isinstance(value, float) else "" if value is None else str(value)
+    return " ".join(text.split())
+
+
+def read_json(text: str) -> list[Table] | None:
+    """None if more follows the first value, as a table follows a line of settings."""
+    with _opening("JSON file"):
+        content, end = json.JSONDecoder().raw_decode(text := text.strip())
+        return None if text[end:] else array_tables(walk("", content))
+
+
+def read_matlab(path: Path) -> list[Table]:
+    """Versions 5 to 7. Version 7.3 is HDF5."""
+    from scipy.io import loadmat
+
+    with _opening("MATLAB file"), path.open("rb") as file:
+        order, size = "<" if file.read(128).endswith(b"IM") else ">", path.stat().st_size
+        _check_size(size, MAX_UNPACKED_BYTES)
+        # `loadmat` has no limit of its own, so unpack each variable once without keeping it.
+        while tag := file.read(8):
+            kind, length = struct.unpack(order + "II", tag)
+            packed, unpacker = file.read(length), zlib.decompressobj()
+            if len(packed) < length:
+                raise EOFError
+            while kind == 15 and packed and not unpacker.eof:
+                size += len(unpacker.decompress(packed, 1 << 24))
+                _check_size(size, MAX_UNPACKED_BYTES)
+                packed = unpacker.unconsumed_tail
+        content = loadmat(file, simplify_cells=True)
+        return array_tables(walk("", {k: v for k, v in content.items() if k[:2] != "__"}))
+
+
+def read_hdf5(path: Path) -> list[Table]:
+    import h5py
+
+    with _opening("HDF5 file"), h5py.File(path, "r", locking=False) as file:
+        sets: dict[str, Any] = {}
+
+        def take(name: str, item: Any) -> None:
+            # Links are not visited, and data that lie in other files stay unread.
+            if not isinstance(item, h5py.Dataset) or item.is_virtual or item.external:
+                return
+            if item.size and sum(length > 1 for length in item.shape) in (1, 2):
+                unit = item.attrs.get("units", item.attrs.get("unit", ""))
+                unit = unit.decode("utf-8", "replace") if isinstance(unit, bytes) else str(unit)
+                sets[name.replace("/", ".") + f" ({unit})" * bool(unit)] = item
+
+        file.visititems(take)
+        sets = {k: v for k, v in sets.items() if v.attrs.get("MATLAB_class") != b"char"}
+        sizes = (max(v.size, np.prod(v.chunks or 1)) * v.dtype.itemsize for v in sets.values())
+        _check_size(sum(map(float, sizes)), MAX_UNPACKED_BYTES)
+        return array_tables(walk("", {k: v[()] for k, v in sets.items() if v.dtype.kind != "O"}))
+
+
+def walk(name: str, value: Any) -> _Named:
+    """The arrays of numbers in nested containers, each with its path."""
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        value = {field: value[field] for field in value.dtype.names}
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        value = value.tolist()
+    if isinstance(value, dict) and {"columns", "data"} <= value.keys():
+        value = dict(zip(map(str, value["columns"]), zip(*value["data"], strict=True), strict=True))
+    elif isinstance(value, dict) and len(value) >= MIN_BINS and all(map(str.isdigit, value)):
+        value = list(value.values())
+    if (
+        isinstance(value, list)
+        and len(value) >= MIN_BINS
+        and all(isinstance(v, dict) for v in value)
+    ):
+        keys = dict.fromkeys(key for row in value for key in row)
+        _check_size(len(keys) * len(value), MAX_VALUES, "values")
+        value = {key: [row.get(key) for row in value] for key in keys}
+    if isinstance(value, list | tuple):
+        try:
+            value = np.array(value, float)
+        except (ValueError, TypeError, OverflowError):
+            value = {str(n): each for n, each in enumerate(value, 1) if not np.isscalar(each)}
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from walk(f"{name}.{key}".lstrip("."), each)
+    numbers = isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.size
+    if numbers and value.squeeze().ndim in (1, 2):
+        yield name, value.squeeze()
+
+
+def array_tables(named: _Named) -> list[Table]:
+    """One table for each length of array. A matrix gives a column for each of its slices."""
+    arrays = dict(named)
+    _check_size(sum(array.size for array in arrays.values()), MAX_VALUES, "values")
+    lengths = {len(array) for array in arrays.values() if array.ndim == 1} - set(range(MIN_BINS))
+    groups: dict[int, dict[str, np.ndarray]] = {}
+    for name, array in arrays.items():
+        for length in lengths & set(array.shape) or {max(array.shape)}:
+            rows = array if array.shape[-1] == length else array.T
+            groups.setdefault(length, {})[name] = np.atleast_2d(rows)
+    tables = []
+    for group in groups.values():
+        _check_size(sum(map(len, group.values())), _MAX_COLUMNS, "columns")
+        # The folder that all of them share says nothing about any.
+        folder = next(iter(group)).split(" (")[0].rpartition(".")[0] + "."
+        shared = len(folder) * all(name.startswith(folder) for name in group)
+        lone = len(group) == 1
+        names = [
+            name[shared:] if len(rows) == 1 else f"{name[shared:]} {n + 1}" * (not lone)
+            for name, rows in group.items()
+            for n in range(len(rows))
+        ]
+        values = np.vstack(list(group.values()), dtype=float).T
+        tables.append(Table(np.where(np.isfinite(values), values, np.nan), names))
+    if not tables:
+        raise _Refusal(
+            "The file has no plain arrays of numbers, and Python objects are never loaded. "
+            "Save the frequency and the signal as arrays."
+        )
+    return tables
