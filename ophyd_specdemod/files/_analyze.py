@@ -161,7 +161,7 @@ def _fitted(recording: Recording, peaks: bool) -> tuple[Recording, SpectrumFit]:
     noise, drifts = recording.scatter() / np.sqrt(len(recording.sweeps)), not recording.chirped
     fit, kept = fit_past_glitches(
         lambda at: SpectrumFit(frequency[at], signal[at], peaks=peaks, noise=noise, drifts=drifts),
-        len(signal),
+        signal,
     )
     if len(glitches := np.union1d(glitches, frequency[~kept])):
         recording = recording.only(kept).noting(

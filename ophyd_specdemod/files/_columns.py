@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..demod._sweep import MIN_BINS
+from ..demod.dips import MIN_BINS
 from ._headings import DIVIDED, FREQUENCY, HERTZ, OTHER_UNIT, SWEEP, role
 from ._recording import Floats, Reading, Recording
 from ._table import Table
@@ -65,7 +65,8 @@ def read_columns(table: Table, chosen: Columns) -> Recording:
     }
     reading = Reading(
         "row number" if axis is None else table.label(axis),
-        *(tuple(map(table.label, group)) for group in (signals, references)),
+        tuple(map(table.label, signals)),
+        tuple(map(table.label, references)),
         unit,
         tuple(what for what, stated in said.items() if not stated),
     )

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..demod._sweep import MIN_BINS
+from ..demod.dips import MIN_BINS
 from ._recording import MAX_VALUES
 from ._table import Table, parse_table
 from ._text import MAX_TEXT_BYTES, plain
@@ -64,7 +64,8 @@ def _members(archive: zipfile.ZipFile) -> _Named:
     for name in archive.namelist():
         with archive.open(name) as member:
             # Arrays of Python objects are pickles, and are passed over unread.
-            if name.endswith(".npy") and b"'|O'" not in member.peek(512)[:512].split(b"}")[0]:
+            if name.endswith(".npy") and b"'|O'" not in member.read(4096).split(b"}")[0]:
+                member.seek(0)
                 yield from walk(name[:-4], np.lib.format.read_array(member, allow_pickle=False))
 
 

@@ -34,7 +34,7 @@ def draw_analysis(
     residual = fit.signal - np.median(fit.signal)
     if analysis.dips:
         residual = fit.signal - fit.curve(fit.frequency)
-        fine = np.linspace(*fit.frequency[[0, -1]], max(2000, 4 * len(megahertz)))
+        fine = np.linspace(fit.frequency[0], fit.frequency[-1], max(2000, 4 * len(megahertz)))
         top.plot(fine / 1e6, fit.curve(fine), "C3", label="Fit")
         top.plot(fine / 1e6, fit.baseline(fine), "C0--", linewidth=1, label="Baseline")
     for dip in analysis.dips:

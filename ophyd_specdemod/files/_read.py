@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..demod import Sweep
-from ..demod._fold import fold
+from ..demod.dips import Windows
 from ._columns import Columns, is_axis, read_axis, read_columns
 from ._containers import array_tables, read_hdf5, read_json, read_matlab, read_zip, walk
 from ._qudi import is_qudi, read_qudi
@@ -85,7 +85,9 @@ def _read_npy(path: Path, columns: Columns, sweep: Sweep | None) -> Recording:
             "counts, as one record or as one sweep a row."
         )
     if sweep is not None and plain:
-        return _read_counts(np.array(array), sweep)
+        record = Windows.of_record(np.array(array.ravel() if 1 in array.shape else array), sweep)
+        reading = Reading("the sweep's settings", ("the whole record",))
+        return Recording.of(record.frequency[0], record.counts, reading, "Counts a bin", True)
     swept = (
         plain
         and array.ndim == 2
@@ -97,15 +99,3 @@ def _read_npy(path: Path, columns: Columns, sweep: Sweep | None) -> Recording:
         "A record of counts has no frequencies. Give its sweep with --center, --span, "
         "--sweep-rate and --dwell, or the ends of a single trace with --ends."
     )
-
-
-def _read_counts(counts: np.ndarray, sweep: Sweep) -> Recording:
-    counts = counts.ravel() if 1 in counts.shape else counts
-    fold(counts, sweep.bins)  # For its checks: whole sweeps, none negative or NaN.
-    begins = (sweep._edge_phases()[:-1] + 1e-9) % 1 - 1e-9
-    frequency = sweep.center + (begins + 0.5 / sweep.bins - 0.5) * sweep.signed_span
-    # With a delay, one bin straddles the sawtooth's jump and has no single frequency.
-    whole = begins + 1 / sweep.bins < 1 + 1e-6
-    sweeps = counts.reshape(-1, sweep.bins)[:, whole].astype(float)
-    reading = Reading("the sweep's settings", ("the whole record",))
-    return Recording.of(frequency[whole], sweeps, reading, "Counts a bin", chirped=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..demod._sweep import MIN_BINS
+from ..demod.dips import MIN_BINS
 
 Floats = NDArray[np.float64]
 MAX_VALUES = 25_000_000

@@ -151,7 +151,7 @@ def _best_match(model: Model, white: Floats, baseline: Baseline) -> tuple[float,
     row, place = np.unravel_index(scores.argmax(), scores.shape)
     near = np.gradient(points.frequency[max(place - 2, 0) : place + 3])
     width = widths.item(row) * np.median(near)
-    return points.frequency[place], width, overlap[row, place] / norms[row]
+    return points.frequency.item(place), width, overlap[row, place] / norms[row]
 
 
 def _pruned(model: Model) -> Model:

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._fold import fold
 from .._line import Floats
 from .._sweep import Sweep
 from ._spectrum import SpectrumFit
@@ -18,7 +19,17 @@ MULTIPLET = 5e6
 
 @dataclass(frozen=True)
 class Dip:
-    """One line: centre, its error and full width in Hz, and depth as a fraction of the light."""
+    """One line.
+
+    Parameters
+    ----------
+    frequency, frequency_error
+        The centre and its standard deviation, in Hz.
+    linewidth
+        The full width at half depth, in Hz.
+    contrast
+        The depth, as a fraction of the light.
+    """
 
     frequency: float
     frequency_error: float
@@ -27,7 +38,17 @@ class Dip:
 
 
 class Windows:
-    """Folded spectra (windows, bins), each taken with `sweep` about its own centre."""
+    """Spectra with a frequency for each bin: `counts` and `frequency`, by rising frequency.
+
+    Parameters
+    ----------
+    spectra
+        Folded photon counts: (windows, bins).
+    centers
+        Of each window, in Hz.
+    sweep
+        What each window was taken with, about its own centre.
+    """
 
     def __init__(self, spectra: Floats, centers: Floats, sweep: Sweep) -> None:
         phase = (sweep._edge_phases()[:-1] + 0.5 / sweep.bins) % 1
@@ -39,8 +60,29 @@ class Windows:
         self.frequency = np.asarray(centers, float)[:, None] + offsets[order]
         self.step, self.span = sweep.span / sweep.bins, sweep.span
 
+    @classmethod
+    def of_record(cls, counts: np.ndarray, sweep: Sweep) -> "Windows":
+        """A window for each sweep of a record.
+
+        Parameters
+        ----------
+        counts
+            Photons in each bin of whole sweeps.
+        sweep
+            What they were taken with.
+        """
+        fold(counts, sweep.bins)  # For its checks: whole sweeps, none negative or NaN.
+        sweeps = counts.reshape(-1, sweep.bins)
+        return cls(sweeps, np.full(len(sweeps), sweep.center), sweep)
+
     def stitched(self, brightness: Floats) -> tuple[Floats, Floats, Floats]:
-        """Frequency, counts over each window's `brightness`, and the error of that ratio."""
+        """Frequency in Hz, counts over the brightness, and the error of that ratio.
+
+        Parameters
+        ----------
+        brightness
+            Each window's counts a bin without microwaves.
+        """
         cells = np.floor((self.frequency - self.frequency.min()) / self.step + 0.499).astype(int)
         exposure = np.broadcast_to(np.reshape(brightness, (-1, 1)), cells.shape)
         moment, counts, total = (
@@ -52,7 +94,13 @@ class Windows:
 
 
 class DipFit:
-    """The dips of `windows`, found by `SpectrumFit` once their brightness is evened out."""
+    """The dips that `SpectrumFit` finds once the windows' brightness is evened out.
+
+    Parameters
+    ----------
+    windows
+        Their photon counts. Neighbours should overlap.
+    """
 
     def __init__(self, windows: Windows) -> None:
         self._windows = windows
@@ -67,7 +115,13 @@ class DipFit:
         return self._windows.counts.sum(1) / self.light(self._windows.frequency).sum(1)
 
     def light(self, frequency: Floats) -> Floats:
-        """The fitted light at these Hz, as a fraction of that without microwaves."""
+        """The fitted light, as a fraction of that without microwaves.
+
+        Parameters
+        ----------
+        frequency
+            In Hz, of any shape.
+        """
         flat = np.ravel(frequency)
         dips = self._fit.lines(flat)[list(self._fit.resonances())].sum(0)
         light = 1 + dips / np.maximum(self._fit.baseline(flat), 1e-9)
