@@ -43,4 +43,4 @@ def configure(detector, settings: dict[str, float | str]):
 @functools.wraps(_plans.resume_raster)
 def resume_raster(detector, stage, run, **options):
     # A queue carries JSON, so it names the run: by uid, by scan number, or -1 for the latest.
-    return (yield from _plans.resume_raster(detector, stage, _store.db[run], **options))
+    return (yield from _plans.resume_raster(detector, stage, _store.client[run], **options))

@@ -4,13 +4,14 @@ import itertools
 import json
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from datetime import datetime
 from typing import Any
 
 from ..documents import METADATA_KEY
-from ._shared import add_data_option, existing_store
+from ..store import list_runs
+from ._shared import add_data_option
 
-_PAGE = 100
 _LONGEST_CELL = 40
 
 
@@ -32,17 +33,17 @@ def run(arguments: Namespace) -> None:
     if (limit := arguments.limit) < 0:
         raise ValueError(f"--limit is a number of runs, or 0 for all, not {limit}.")
     words = [word.casefold() for word in arguments.words]
-    with existing_store(arguments.data) as store:
-        from tiled.queries import Key
 
-        found = store.client
-        if arguments.plan:
-            found = found.search(Key("plan_name") == arguments.plan)
-        if since is not None:
-            found = found.search(Key("time") >= since)
-        if before is not None:
-            found = found.search(Key("time") < before)
-        matching = (run for run in _latest_first(found) if _has_all(run["start"], words))
+    def matches(start: Mapping[str, Any]) -> bool:
+        return (
+            (not arguments.plan or start.get("plan_name") == arguments.plan)
+            and (since is None or start["time"] >= since)
+            and (before is None or start["time"] < before)
+            and _has_all(start, words)
+        )
+
+    with closing(list_runs(arguments.data)) as runs:
+        matching = (run for run in runs if matches(run["start"]))
         rows = [_summary(run) for run in itertools.islice(matching, limit + 1 if limit else None)]
     shown = rows[: limit or None]
     if arguments.json:
@@ -60,13 +61,6 @@ def _moment(option: str, text: str | None) -> float | None:
         return None if text is None else datetime.fromisoformat(text).timestamp()
     except (ValueError, OverflowError, OSError):
         raise ValueError(f"{option} takes a date such as 2026-04-28, not '{text}'.") from None
-
-
-def _latest_first(catalog: Any) -> Iterator[Mapping[str, Any]]:
-    """Each run's metadata. A run that begins meanwhile does not shift the pages."""
-    for end in range(len(catalog), 0, -_PAGE):
-        page = catalog.values()[max(end - _PAGE, 0) : end]
-        yield from (run.metadata for run in reversed(page) if "start" in run.metadata)
 
 
 def _has_all(start: Mapping[str, Any], words: list[str]) -> bool:

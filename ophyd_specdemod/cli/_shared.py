@@ -3,7 +3,6 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 DEFAULT_DATA = "specdemod-data"
@@ -32,10 +31,10 @@ def add_run_options(parser: ArgumentParser) -> None:
 def existing_store(location: str) -> Iterator[Any]:
     """Opens it only if it is there: looking for runs must not make a store."""
     from ..store import open_store
-    from ..store._place import MARKER, is_url
+    from ..store._place import is_url, require_folder
 
-    if not is_url(location) and not (Path(location).expanduser() / MARKER).is_file():
-        raise ValueError(f"There is no data folder {location}. Name yours with --data.")
+    if not is_url(location):
+        require_folder(location)
     with open_store(location) as store:
         yield store
 
@@ -45,7 +44,7 @@ def chosen_run(store: Any, arguments: Namespace) -> Any:
     # Eight digits can begin a uid; a scan number is never that long.
     is_number = reference.lstrip("-").isdigit() and len(reference) < 8
     try:
-        return store.db[int(reference) if is_number else reference]
+        return store.client[int(reference) if is_number else reference]
     except (KeyError, IndexError, ValueError):
         raise ValueError(
             f"No single run matches '{reference}' there. Give -1 for the latest, a scan number, "

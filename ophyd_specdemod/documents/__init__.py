@@ -26,7 +26,7 @@ from ._image import (
     stage_positions,
 )
 from ._packing import deserialize, plain, serialize
-from ._stored import StoredRun
+from ._stored import StoredRun, regular
 
 __all__ = [
     "EVERY_QUANTITY",
@@ -50,6 +50,7 @@ __all__ = [
     "motor_channels",
     "plain",
     "quantity_of",
+    "regular",
     "sample_bytes",
     "serialize",
     "settings_of",

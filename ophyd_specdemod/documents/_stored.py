@@ -8,13 +8,23 @@ from numpy.typing import NDArray
 
 from ._format import METADATA_KEY, check_version
 from ._image import Document, detector_name, settings_of
+from ._replayed import ReplayedRun
+
+
+def regular(values: NDArray[Any]) -> NDArray[Any]:
+    """`TiledWriter` keeps short arrays in a table, whence they come as an array of objects."""
+    if values.dtype != object or not len(values) or not isinstance(values[0], np.ndarray | list):
+        return values
+    rows = [regular(np.asarray(row)) for row in values]
+    return np.stack(rows) if len({row.shape for row in rows}) == 1 else values
 
 
 class StoredRun:
     def __init__(self, run: Any) -> None:
-        if not hasattr(getattr(run, "v2", None), "documents"):
+        if not hasattr(getattr(run, "v2", run), "documents"):
             raise TypeError(f"Give a stored run, such as store.db[-1], not {run!r:.80}.")
-        self._run = run.v2.v3
+        run = getattr(run, "v2", run)
+        self._run: Any = run.v3 if hasattr(type(run), "v3") else ReplayedRun(run)
         self.start: Document = _thawed(self._run.metadata["start"])
         self.ours: Document = self.start.get(METADATA_KEY, {})
         check_version(self.ours.get("format_version", 1))
@@ -39,24 +49,28 @@ class StoredRun:
             return {"seq_num": np.empty(0, int)}
         known = [key for key in keys if key in self.descriptor["data_keys"] or key == "time"]
         data = self.stream.read(variables=[*known, "seq_num"])
-        return {key: data[key].values for key in (*known, "seq_num")}
+        return {key: regular(np.asarray(data[key])) for key in (*known, "seq_num")}
 
     def rows(self, key: str, rows: slice) -> NDArray[Any]:
         """Some events' worth of an array that is too large to read whole."""
         assert self.stream is not None
-        return np.asarray(self.stream[key][rows])
+        return regular(np.asarray(self.stream[key][rows]))
 
     def sibling(self, uid: str) -> "StoredRun":
         return StoredRun(self._run.parent[uid])
 
     def parts(self) -> list["StoredRun"]:
         """The run that began this scan and those that resumed it, in order."""
-        from tiled.queries import Eq
-
         if "x" not in self.ours:
             return [self]
         first = self.ours.get("continues", self.start["uid"])
-        later = self._run.parent.search(Eq(f"start.{METADATA_KEY}.continues", first)).values()
+        key = f"{METADATA_KEY}.continues"
+        if isinstance(self._run, ReplayedRun):
+            later = self._run.search(key, first)
+        else:
+            from tiled.queries import Eq
+
+            later = self._run.parent.search(Eq(f"start.{key}", first)).values()
         began = self if first == self.start["uid"] else self.sibling(first)
         return [began, *sorted(map(StoredRun, later), key=lambda run: run.start["time"])]
 

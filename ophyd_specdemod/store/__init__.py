@@ -1,6 +1,7 @@
 """Runs in a Tiled catalog, with databroker over it, and images out of runs."""
 
+from ._list import list_runs
 from ._load import load_image, load_trace
 from ._store import Store, open_store
 
-__all__ = ["Store", "load_image", "load_trace", "open_store"]
+__all__ = ["Store", "list_runs", "load_image", "load_trace", "open_store"]

@@ -3,28 +3,27 @@
 import os
 import secrets
 import shutil
-import sqlite3
-import tempfile
 import time
-from contextlib import AbstractContextManager, closing, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote_plus
 
+from . import _databases, _list_cache, _tiled
 from ._journal import lock
-from ._place import Place, flush_to_disk
+from ._metadata import storable
+from ._names import is_node_name
+from ._place import CATALOG, TABLES, Place, check_catalog, flush_to_disk
 from ._server import server_context
 
-# Stands for the folder's `arrays` in the catalog, which therefore holds no real path. A folder
-# can be moved, copied or mounted anywhere, and its name need not survive being put in a URI.
-_ARRAYS_URI = "file://localhost/specdemod-store/arrays"
-# Relative to the working directory, for the same reason.
-_CATALOG, _TABLES = "catalog.db", "tables.db"
 _READ_ATTEMPTS = 3
 
 
 class Remote:
     """A server looks after its own disk and its own concurrent writers."""
+
+    is_outdated = False
+    cannot_write: str | None = None
 
     def __init__(self, place: Place) -> None:
         import stamina
@@ -42,6 +41,12 @@ class Remote:
     def request(self, *_: Any) -> Any:
         raise NotImplementedError("Reads go straight to the server.")
 
+    def list_quickly(self, start: dict[str, Any]) -> bool:
+        return False
+
+    def runs(self) -> list[_list_cache.Run]:
+        raise NotImplementedError("Reads go straight to the server.")
+
     def writing(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
@@ -56,11 +61,14 @@ class Remote:
 
 
 class Embedded:
-    """Tiled's server, in this process and with no socket, over a data folder."""
+    """Tiled's server, in this process and with no socket, over a data folder.
 
-    def __init__(self, place: Place) -> None:
-        self._arrays = place.folder / "arrays"
-        _map_arrays_uri(self._arrays)
+    Unless the store is `scanning`, an older Tiled's catalog is left as it is, and a copy is read.
+    """
+
+    def __init__(self, place: Place, scanning: bool) -> None:
+        self._folder, self._arrays = place.folder, place.folder / "arrays"
+        _tiled.map_arrays_uri(self._arrays)
         import stamina
         from bluesky_tiled_plugins.exporters import json_seq_exporter
         from tiled.catalog import from_uri
@@ -68,19 +76,32 @@ class Embedded:
         from tiled.config import Authentication
         from tiled.media_type_registration import default_serialization_registry
         from tiled.server.app import build_app
-        from tiled.storage import FileStorage
 
-        if FileStorage(_ARRAYS_URI).path != self._arrays:
-            raise RuntimeError("This release of Tiled is not supported. Upgrade ophyd-specdemod.")
         stamina.set_active(False)
-        self._copy = None if place.writable else _copy_databases(place.folder)
+        self.is_outdated = self._has_written = False
+        self.cannot_write: str | None = None
+        if not place.writable:
+            self.cannot_write = f"{place.folder} is read-only. Open a copy of it."
+        elif not scanning and (place.folder / CATALOG).exists():
+            check_catalog(place.folder)
+            self.is_outdated = _tiled.is_outdated(place.folder / CATALOG)
+        if self.is_outdated:
+            self.cannot_write = (
+                f"An older Tiled made {place.folder}, and reading does not upgrade it. "
+                "Store any run in it, such as a count, and it is upgraded."
+            )
+        self._copy = (
+            _databases.copy_of(place.folder, self.is_outdated) if self.cannot_write else None
+        )
+        # The databases are named relative to it, so that the catalog holds no real path.
         os.chdir(self._copy or place.folder)
         self._lock = lock(Path("catalog.lock").resolve())
         with self._lock:
-            _prepare_databases()
-        catalog = from_uri(
-            f"sqlite:///{_CATALOG}",
-            writable_storage=[_ARRAYS_URI, f"sqlite:///{_TABLES}"],
+            check_catalog(Path.cwd())
+            _databases.prepare()
+        self._tree = from_uri(
+            f"sqlite:///{CATALOG}",
+            writable_storage=[_tiled.ARRAYS_URI, f"sqlite:///{TABLES}"],
             # Area detectors keep their files where they like.
             readable_storage=[place.folder.anchor],
             specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
@@ -89,11 +110,11 @@ class Embedded:
             "BlueskyRun", "application/json-seq", json_seq_exporter
         )
         key = Authentication(single_user_api_key=secrets.token_hex())
+        app = build_app(self._tree, authentication=key)
         self._context = Context.from_app(
-            build_app(catalog, authentication=key),
-            headers={"accept-encoding": "identity"},
-            show_progress=False,
+            app, headers={"accept-encoding": "identity"}, show_progress=False
         )
+        _tiled.hide_idle_overrides(app)
         self._root = _plain_client(self._context, [])
 
     def root(self) -> Any:
@@ -101,19 +122,45 @@ class Embedded:
 
     def request(self, method: str, url: str, headers: dict[str, str], body: bytes) -> Any:
         """Answer an HTTP request that came down the pipe."""
+        # A long list of columns is asked for by POST.
+        if method != "GET" and (method != "POST" or "/api/v1/table/" not in url):
+            if self.cannot_write:
+                raise OSError(self.cannot_write)
+            _list_cache.forget(self._folder)
         attempts = _READ_ATTEMPTS if method == "GET" else 1
         while True:
             try:
                 got = self._context.http_client.request(method, url, headers=headers, content=body)
                 return got.status_code, got.headers.multi_items(), got.content
+            except ModuleNotFoundError as error:
+                if error.name not in ("hdf5plugin", "tifffile"):
+                    raise
+                raise OSError(f'{error}. Run: pip install "ophyd-specdemod[cameras]"') from None
             except Exception:
                 # SQLite is locked for a moment when another process closes it.
                 if not (attempts := attempts - 1):
                     raise
                 time.sleep(0.2)
 
+    def list_quickly(self, start: dict[str, Any]) -> bool:
+        """Add a run with its start alone. False if that is left to a `RunWriter`."""
+        if start.get("tiled_specs") or not is_node_name(start["uid"]):
+            return False
+        with self.writing():
+            metadata = storable({"start": start}, on_server=False)
+            _tiled.add_run(self._tree, self._context, start["uid"], metadata)
+        return True
+
+    def runs(self) -> list[_list_cache.Run]:
+        with self.writing():
+            runs = _list_cache.listed(self._folder, self._root)
+            if not self._copy:
+                _list_cache.save(self._folder, _list_cache.stamp_of(self._folder), runs)
+        return [run for _, run in runs]
+
     def writing(self) -> AbstractContextManager[Any]:
         """Keeps other processes from writing meanwhile."""
+        self._has_written = True
         return self._lock
 
     def make_durable(self, uid: str) -> None:
@@ -133,10 +180,18 @@ class Embedded:
         return True
 
     def close(self) -> None:
-        self._context.close()
         if self._copy:
+            self._context.close()
             os.chdir(self._copy.parent)
             shutil.rmtree(self._copy, ignore_errors=True)
+        elif self._has_written and _list_cache.is_cheap_to_update(self._folder, self._root):
+            with self._lock:
+                runs = _list_cache.listed(self._folder, self._root)
+                # Closing changes the catalog's files once more.
+                self._context.close()
+                _list_cache.save(self._folder, _list_cache.stamp_of(self._folder), runs)
+        else:
+            self._context.close()
 
     def _folder_of(self, uid: str) -> Path:
         if not uid.strip("."):
@@ -153,63 +208,3 @@ def _plain_client(context: Any, path: list[str]) -> Any:
 
     clients = {"container": Container, "array": ArrayClient, "table": DataFrameClient}
     return from_context(context, clients, node_path_parts=path, include_data_sources=True)
-
-
-def _map_arrays_uri(arrays: Path) -> None:
-    """Must come before Tiled's other modules import the function by name."""
-    import tiled.utils
-
-    usual = tiled.utils.path_from_uri
-
-    def path_from_uri(uri: str) -> Path:
-        if not f"{uri}/".startswith(f"{_ARRAYS_URI}/"):
-            return Path(usual(uri))
-        path = Path(os.path.normpath(arrays / uri[len(_ARRAYS_URI) + 1 :]))
-        if not path.is_relative_to(arrays):
-            raise ValueError(f"{uri} leads out of the data folder.")
-        return path
-
-    tiled.utils.path_from_uri = path_from_uri
-
-
-def _copy_databases(folder: Path) -> Path:
-    """SQLite needs to write beside a database even to read it."""
-    copy = Path(tempfile.mkdtemp(prefix="specdemod-"))
-    for name in (_CATALOG, _TABLES, f"{_CATALOG}-wal", f"{_TABLES}-wal"):
-        if (folder / name).exists():
-            shutil.copyfile(folder / name, copy / name)
-    return copy
-
-
-def _prepare_databases() -> None:
-    from tiled.catalog.core import ALL_REVISIONS, initialize_catalog_database
-
-    if not Path(_CATALOG).exists():
-        with closing(sqlite3.connect(_TABLES)) as tables:
-            # So that reading and writing do not lock each other out.
-            tables.execute("PRAGMA journal_mode=WAL")
-        # Made under another name, so that a crash cannot leave half a catalog.
-        for leftover in Path().glob("catalog.draft*"):
-            leftover.unlink()
-        initialize_catalog_database("sqlite:///catalog.draft")
-        os.replace("catalog.draft", _CATALOG)
-    with closing(sqlite3.connect(_CATALOG, timeout=30)) as catalog:
-        (revision,) = catalog.execute("SELECT version_num FROM alembic_version").fetchone()
-        if revision not in ALL_REVISIONS:
-            raise RuntimeError("A newer release of Tiled wrote this folder. Upgrade tiled.")
-        if revision != ALL_REVISIONS[0]:
-            _upgrade(catalog, revision)
-
-
-def _upgrade(catalog: sqlite3.Connection, revision: str) -> None:
-    """Migrate a copy of an older Tiled's catalog, and put it back in one transaction."""
-    from tiled.alembic_utils import upgrade
-    from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
-
-    for name in (f"catalog.{revision}.db", "catalog.draft"):
-        with closing(sqlite3.connect(name)) as copy:
-            catalog.backup(copy)
-    upgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, "sqlite+aiosqlite:///catalog.draft", "head")
-    with closing(sqlite3.connect("catalog.draft")) as upgraded:
-        upgraded.backup(catalog)
-    Path("catalog.draft").unlink()

@@ -2,32 +2,42 @@
 
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import unquote
 
 import anyio
 from tiled.client import Context, from_context
 
+from ._backlog import Backlog
 from ._link import Link
 from ._place import Place
 from ._runs import RunV3, structure_clients
 from ._server import server_context
 
 _ADDRESS = "http://local-tiled-app"
+_LISTS = ("", "metadata", "search")
 _FORWARDED = (b"accept", b"content-type", b"user-agent", b"range")
 
 
-def connect(place: Place, link: Link, before_read: Callable[[bool], None]) -> Any:
-    """`before_read` is called for each request, and told whether it is one that finds runs."""
+def connect(place: Place, link: Link, backlog: Backlog, require_open: Callable[[], None]) -> Any:
     if place.url:
         context, path = server_context(place)
     else:
         context, path = Context(f"{_ADDRESS}/api/v1", app=_Relay(link), show_progress=False), []
         # The client insists on a key. The real one stays in the other process.
         context.api_key = "pipe"
+    context.backlog = backlog
     client = from_context(context, structure_clients(RunV3), node_path_parts=path)
 
     def hook(request: Any) -> None:
+        require_open()
         route, *node = request.url.path.partition("/api/v1/")[2].strip("/").split("/")
-        before_read(len(node) - len(path) <= (1 if route == "metadata" else 0))
+        if route in ("array", "table", "container", "node"):
+            node = node[1:]
+        node, query = node[len(path) :], unquote(request.url.query.decode())
+        finds_runs = len(node) <= (1 if route == "metadata" else 0)
+        # A run that waits is listed with its start alone.
+        needs_all = not node and (route not in _LISTS or "stop." in query or "fulltext" in query)
+        backlog.before_read(node[0] if node else None, finds_runs, needs_all)
 
     context.http_client.event_hooks["request"].append(hook)
     return client

@@ -18,9 +18,12 @@ from typing import Any
 
 from . import _records
 from ._place import Place
+from ._waiting import Waits
 
 _log = logging.getLogger("ophyd_specdemod")
-_EXIT_SECONDS = 10.0
+_EXIT_SECONDS = 30.0
+# Storing up to this much is routine.
+_FEW_RUNS, _FEW_BYTES = 5, 5_000_000
 
 
 class _Ended(OSError):
@@ -35,6 +38,8 @@ class Link:
         self._lock = threading.Lock()
         self._closed = False
         self._process = _Process(self._settings)
+        self._place = place
+        self.waits = Waits(self._status)
 
     def revive(self) -> None:
         with self._lock:
@@ -44,16 +49,26 @@ class Link:
 
     def ask(self, *request: Any) -> Any:
         self.revive()
-        try:
-            return self._process.ask(*request)
-        except _Ended:
-            self.revive()
-            return self._process.ask(*request)
+        with self.waits.watch():
+            try:
+                return self._process.ask(*request)
+            except _Ended:
+                self.revive()
+                return self._process.ask(*request)
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
-        self._process.close()
+        with self.waits.watch():
+            self._process.close()
+
+    def _status(self) -> tuple[str, bool]:
+        sizes = []
+        for journal in self._place.waiting():
+            with suppress(OSError):
+                sizes.append(journal.stat().st_size)
+        doing = self._process.doing or (f"{len(sizes)} to store" if sizes else "it is at work")
+        return doing, len(sizes) > _FEW_RUNS or sum(sizes) > _FEW_BYTES
 
 
 class _Process:
@@ -72,7 +87,7 @@ class _Process:
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         self.ended = self._answered = False
-        self._last_words = ""
+        self.doing, self._last_words = "Tiled is loading", ""
         self._numbers = itertools.count(1)
         self._waiting: dict[int, Future[Any]] = {}
         self._sending = threading.Lock()
@@ -127,7 +142,9 @@ class _Process:
         self.ended = True
 
     def _deliver(self, number: int, error: str | None, result: Any) -> None:
-        if number == 0:
+        if number == 0 and error is None:
+            self.doing = result
+        elif number == 0:
             _log.warning("%s", error)
         elif (answer := self._waiting.get(number)) is not None:
             self._answered = True

@@ -5,13 +5,17 @@ import hashlib
 import json
 import os
 import secrets
+import sqlite3
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
+from . import _tiled
+
 LAYOUT_VERSION = 1
 MARKER = "specdemod-store.json"
+CATALOG, TABLES = "catalog.db", "tables.db"
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,11 @@ class Place:
     @property
     def journals(self) -> Path:
         return self.folder / "journal"
+
+    def waiting(self) -> list[Path]:
+        """The journals, in the order in which their runs began."""
+        # macOS leaves ._ twins of files on foreign disks.
+        return sorted(self.journals.glob("[!.]*.journal"), key=lambda path: path.name)
 
     @property
     def writable(self) -> bool:
@@ -38,6 +47,12 @@ def is_url(location: object) -> bool:
     return isinstance(location, str) and "://" in location
 
 
+def require_folder(location: str | os.PathLike[str]) -> None:
+    """Looking for runs must not make a store."""
+    if not (Path(location).expanduser() / MARKER).is_file():
+        raise ValueError(f"There is no data folder {location}. Name yours with --data.")
+
+
 def local(location: str | os.PathLike[str]) -> Place:
     """Make the folder if need be, and check that this release can read it."""
     place = Place(Path(location).expanduser().resolve())
@@ -45,10 +60,10 @@ def local(location: str | os.PathLike[str]) -> Place:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file. Name a folder for the data.")
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    if (folder / "catalog.db").exists() and not marker.exists():
+    if (folder / CATALOG).exists() and not marker.exists():
         raise ValueError(f"{folder} has a catalog.db but no {MARKER}. Choose another folder.")
     if not marker.exists():
-        _write_whole(marker, json.dumps({"layout": LAYOUT_VERSION}) + "\n")
+        write_whole(marker, json.dumps({"layout": LAYOUT_VERSION}).encode() + b"\n")
     try:
         layout = int(json.loads(marker.read_bytes())["layout"])
     except (ValueError, KeyError, TypeError):
@@ -58,9 +73,30 @@ def local(location: str | os.PathLike[str]) -> Place:
     if layout > LAYOUT_VERSION:
         raise ValueError(
             f"{folder} has layout {layout}, and this release reads up to {LAYOUT_VERSION}. "
-            "Upgrade ophyd-specdemod."
+            "Upgrade ophyd-specdemod: pip install --upgrade ophyd-specdemod"
         )
+    check_catalog(folder)
     return place
+
+
+def check_catalog(folder: Path) -> None:
+    if not (folder / CATALOG).exists():
+        return
+    try:
+        revision = _tiled.revision_of(folder / CATALOG)
+    except sqlite3.OperationalError:
+        # It is busy, or on a disk where only a copy can be opened. The catalog's process looks.
+        return
+    except (sqlite3.DatabaseError, IndexError) as error:
+        raise ValueError(
+            f"{folder / CATALOG} is damaged ({error}). Restore it, or scan into another folder."
+        ) from None
+    if not _tiled.knows_revision(revision):
+        raise ValueError(
+            f"{folder} was written by a newer release, whose catalog this one cannot read. Upgrade "
+            "ophyd-specdemod, in an environment where no other package holds Tiled back: "
+            "pip install --upgrade --upgrade-strategy eager ophyd-specdemod"
+        )
 
 
 def remote(url: str, api_key: str | None, spool: str | os.PathLike[str] | None) -> Place:
@@ -99,10 +135,10 @@ def flush_to_disk(path: Path) -> None:
         os.close(descriptor)
 
 
-def _write_whole(path: Path, text: str) -> None:
+def write_whole(path: Path, content: bytes) -> None:
     draft = path.with_suffix(f".{secrets.token_hex(4)}")
     try:
-        draft.write_text(text, encoding="utf-8")
+        draft.write_bytes(content)
         flush_to_disk(draft)
         draft.replace(path)
     finally:

@@ -1,10 +1,13 @@
 """Reaching a Tiled server."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from ._metadata import restored
 from ._place import Place
 
 _PATIENCE = 10.0
+_PAGE = 100
 
 
 def server_context(place: Place) -> tuple[Any, list[str]]:
@@ -19,6 +22,19 @@ def server_context(place: Place) -> tuple[Any, list[str]]:
     context, path = DiscreetContext.from_any_uri(place.url, api_key=place.api_key)
     context.show_progress = False
     return context, list(path)
+
+
+def latest_runs(place: Place) -> Iterator[dict[str, Any]]:
+    """Each run's metadata, latest first. A run that begins meanwhile does not shift the pages."""
+    from tiled.client import from_context
+    from tiled.client.container import Container
+
+    context, path = server_context(place)
+    with context:
+        catalog = from_context(context, {"container": Container}, node_path_parts=path)
+        for end in range(len(catalog), 0, -_PAGE):
+            page = catalog.values()[max(end - _PAGE, 0) : end]
+            yield from (restored(run.metadata) for run in reversed(page))
 
 
 def check_server(place: Place) -> None:

@@ -4,18 +4,24 @@ import logging
 import os
 import secrets
 import threading
+from collections import deque
 from collections.abc import Mapping
+from importlib.metadata import version
 from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import Any, Self
 from weakref import WeakSet
 
 from . import _place
+from ._backlog import Backlog
 from ._journal import Journals
 from ._link import Link
+from ._server import check_server
 
 _log = logging.getLogger("ophyd_specdemod")
 _open_stores: "WeakSet[Store]" = WeakSet()
+# The latest runs that any store has taken.
+_taken: deque[str] = deque(maxlen=1000)
 
 
 class Store:
@@ -34,8 +40,9 @@ class Store:
         self._client: Any = None
         self._db: Any = None
         self._closed = False
-        self._stops = self._stops_seen = 0
-        self._wrote = self._declined = False
+        self._backlog = Backlog(self._link)
+        self._wrote = False
+        self._held: list[Mapping[str, Any]] = []
         _open_stores.add(self)
         # Unlike atexit, this also runs when a queue server's worker ends.
         self._at_exit = Finalize(None, self.close, exitpriority=0)
@@ -43,11 +50,14 @@ class Store:
     def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
         with self._writing:
             if self._closed and name == "start":
-                self._decline_run()
+                self._hold(doc)
                 return
+            self._keep_what_no_store_took()
             self._wrote = True
             self._journals.add(name, doc)
-            self._stops += name == "stop"
+            if name == "start":
+                _taken.append(doc["uid"])
+            self._backlog.stops += name == "stop"
         if name in ("start", "stop") and not self._closed:
             self._link.revive()
 
@@ -59,19 +69,25 @@ class Store:
     @property
     def client(self) -> Any:
         self._require_open()
-        with self._connecting:
+        with self._connecting, self._link.waits.watch():
             if self._client is None:
                 from ._client import connect
 
-                self._client = connect(self._place, self._link, self._before_read)
+                self._client = connect(self._place, self._link, self._backlog, self._require_open)
         return self._client
 
     @property
     def db(self) -> Any:
         if self._db is None:
-            from databroker import Broker
+            if (found := version("databroker")).startswith(("0.", "1.")):
+                raise RuntimeError(
+                    f"store.db needs databroker 2, not {found}. Use store.client, as in "
+                    "load_image(store.client[-1])."
+                )
+            with self._link.waits.watch():
+                from databroker import Broker
 
-            self._db = Broker(self.client.v2)
+                self._db = Broker(self.client.v2)
         return self._db
 
     def close(self) -> None:
@@ -87,8 +103,8 @@ class Store:
             _open_stores.discard(self)
         self._at_exit.cancel()
         try:
-            if self._wrote or any(self._place.journals.glob("*.journal")):
-                for problem in self._link.ask("catch_up"):
+            if self._wrote or self._place.waiting():
+                for problem in self._backlog.catch_up(None, needs_all=True):
                     _log.warning("%s", problem)
         except OSError as error:
             _log.warning("%s Runs wait in %s for the next opening.", error, self._place.journals)
@@ -106,25 +122,25 @@ class Store:
     def __repr__(self) -> str:
         return f"<Store {self.location}{' (closed)' if self._closed else ''}>"
 
-    def _before_read(self, finds_runs: bool) -> None:
-        self._require_open()
-        stops = self._stops
-        if finds_runs or stops != self._stops_seen:
-            problems = self._link.ask("catch_up")
-            self._stops_seen = stops
-            if problems:
-                # Or db[-1] would pass an earlier run off as the latest.
-                raise OSError(" ".join(problems))
+    def _hold(self, start: Mapping[str, Any]) -> None:
+        """A RunEngine keeps its subscribers, as when a notebook's cell is run again.
 
-    def _decline_run(self) -> None:
-        """A RunEngine keeps its subscribers, as when a notebook's cell is run again."""
+        Whether an open store is subscribed too shows only once all have had the start.
+        """
         if not _open_stores:
             self._require_open()
-        if not self._declined:
-            _log.warning(
-                "A closed store of %s is still subscribed. It takes no new runs.", self.location
-            )
-        self._declined = True
+        self._held.append(start)
+
+    def _keep_what_no_store_took(self) -> None:
+        while self._held:
+            if (start := self._held.pop(0))["uid"] not in _taken:
+                self._journals.add("start", start)
+                _taken.append(start["uid"])
+                _log.warning(
+                    "Only a closed store is subscribed. It keeps this run in %s, where the next "
+                    "read finds it. Subscribe the store that is open.",
+                    self.location,
+                )
 
     def _require_open(self) -> None:
         if self._closed:
@@ -158,8 +174,6 @@ def open_store(
                 "api_key and spool are for a server. Give its http:// or https:// URL."
             )
         return Store(_place.local(location))
-    from ._server import check_server
-
     place = _place.remote(str(location), api_key, spool)
     check_server(place)
     return Store(place)

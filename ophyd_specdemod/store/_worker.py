@@ -45,6 +45,12 @@ class _Parent:
     def warn(self, text: str) -> None:
         self._send([0, self._safe(text), None])
 
+    def tell(self, doing: str) -> None:
+        self._send([0, None, doing])
+
+    def is_scanning(self) -> bool:
+        return any(path.stem.endswith(self.owner) for path in self.place.waiting())
+
     def _safe(self, text: str) -> str:
         return text.replace(self.place.api_key, "***") if self.place.api_key else text
 
@@ -56,7 +62,7 @@ class _Parent:
 
 def main() -> None:
     parent = _Parent()
-    orders: queue.SimpleQueue[tuple[int, str]] = queue.SimpleQueue()
+    orders: queue.SimpleQueue[tuple[int, str, list[Any]]] = queue.SimpleQueue()
     readers, opened = ThreadPoolExecutor(4), threading.Event()
 
     def read(*request: Any) -> Any:
@@ -69,30 +75,36 @@ def main() -> None:
             if kind == "request":
                 readers.submit(parent.answer, number, read, *arguments)
             else:
-                orders.put((number, kind))
+                orders.put((number, kind, arguments))
 
     threading.Thread(target=listen, daemon=True).start()
     # Collections during the imports find nothing, and cost a quarter of their time.
     gc.disable()
     from ._catalog import Embedded, Remote
 
-    catalog = Remote(parent.place) if parent.place.url else Embedded(parent.place)
+    place = parent.place
+    catalog = Remote(place) if place.url else Embedded(place, parent.is_scanning())
     from ._ingest import Ingester
 
     gc.freeze()
     gc.enable()
-    ingester = Ingester(parent.place, parent.owner, catalog, parent.warn)
+    ingester = Ingester(place, parent.owner, catalog, parent.warn, parent.tell)
     opened.set()
+    parent.tell("")
+    work: dict[str, Callable[..., Any]] = {"catch_up": ingester.catch_up, "runs": catalog.runs}
     while True:
         try:
-            number, kind = orders.get(timeout=_POLL_SECONDS)
+            number, kind, arguments = orders.get(timeout=_POLL_SECONDS)
         except queue.Empty:
-            ingester.keep_up()
-            continue
-        if kind == "quit":
+            kind = ""
+        # In the second case the parent starts another process, which upgrades the folder.
+        if kind == "quit" or (catalog.is_outdated and parent.is_scanning()):
             catalog.close()
             return
-        parent.answer(number, ingester.catch_up)
+        if kind:
+            parent.answer(number, work[kind], *arguments)
+        else:
+            ingester.keep_up(lambda: not orders.empty())
 
 
 if __name__ == "__main__":

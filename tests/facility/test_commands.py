@@ -26,6 +26,7 @@ def specdemod(store, monkeypatch, tmp_path, capsys):
     return specdemod
 
 
+@pytest.mark.slow
 def test_runs_lists_the_latest_first_and_searches(RE, store, specdemod):
     samples = ["Wolfram's 100% \x1b[2J\n", "wolframite", "quartz"]
     uids = [RE(bp.count([det], 2, md={"sample": sample}), store)[0] for sample in samples]

@@ -10,6 +10,7 @@ from ophyd.sim import det
 from ophyd_specdemod import load_image, open_store
 from ophyd_specdemod.plans import raster_scan
 from tests.facility.services import free_port
+from tests.store.any_run import check_random_runs
 from tests.store.scanning import until
 
 KEY = "0123456789abcdef"
@@ -97,6 +98,12 @@ def test_runs_wait_in_the_spool_for_the_next_opening(tiled, tmp_path, RE, docs, 
     with open_store(tiled.url, spool=tmp_path) as store:
         assert [store.db[-2].uid, store.db[-1].uid] == uids
         assert_whole(store.db[-1], docs)
+
+
+@pytest.mark.slow
+def test_any_valid_run_comes_back_equal_from_postgresql(tiled, tmp_path):
+    with open_store(tiled.url, api_key=tiled.key, spool=tmp_path) as store:
+        check_random_runs(store, examples=20)
 
 
 @pytest.mark.slow

@@ -75,6 +75,14 @@ def test_a_run_reprocesses_to_within_its_error_bars(released, label):
 
 
 @pytest.mark.slow
+def test_a_run_that_was_stuck_in_its_journal_comes_back(folders):
+    with open_store(folders / "stuck") as store:
+        image, baseline = load_image(store.db[-1]), store.db[-1].table("baseline")
+    np.testing.assert_array_equal(image.field, recorded("stuck/")["field"])
+    assert (image.exit_status, *baseline["T"], *baseline["t"]) == ("success", 4.2, 4.2, 1, 1)
+
+
+@pytest.mark.slow
 def test_a_users_script_runs(tmp_path):
     done = python(HERE / "user_script.py", cwd=tmp_path, timeout=900)
     assert done.stdout.endswith("finished\n"), done.stderr

@@ -82,13 +82,14 @@ MOMENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("moment", "children"),
     [
         ("at the first line", False),
-        pytest.param("as the catalog is made", True, marks=pytest.mark.slow),
-        pytest.param("amid the first batch", True, marks=pytest.mark.slow),
-        pytest.param("with lines in the catalog", False, marks=pytest.mark.slow),
+        ("as the catalog is made", True),
+        ("amid the first batch", True),
+        ("with lines in the catalog", False),
     ],
 )
 def test_a_killed_scan_keeps_its_lines_in_a_moved_folder(tmp_path, RE, moment, children):
@@ -232,7 +233,7 @@ def test_a_read_only_folder_opens(small_disk, RE):
 
 
 @pytest.mark.slow
-def test_a_catalog_from_an_older_tiled_is_upgraded(tmp_path, RE):
+def test_an_older_tileds_catalog_is_upgraded_by_a_scan_and_not_by_a_read(tmp_path, RE):
     with open_store(tmp_path) as store:
         (uid,) = RE(bp.count([det], 2), store)
     downgrade = (
@@ -241,8 +242,14 @@ def test_a_catalog_from_an_older_tiled_is_upgraded(tmp_path, RE):
         " '-1')"
     )
     python("-c", downgrade, cwd=tmp_path, check=True)
+    before = contents(tmp_path)
     with open_store(tmp_path) as store:
         assert len(store.db[uid].table()) == 2
+        with pytest.raises(OSError, match="reading does not upgrade it"):
+            store.client.delete_contents(uid, recursive=True, external_only=False)
+        assert contents(tmp_path) == before
+        (later,) = RE(bp.count([det], 3), store)
+        assert [len(store.db[key].table()) for key in (uid, later)] == [2, 3]
     assert len(list(tmp_path.glob("catalog.*.db"))) == 1
 
 

@@ -19,6 +19,7 @@ from ophyd.sim import SynAxis, SynGauss
 from ophyd_specdemod import load_image
 from ophyd_specdemod.plans import raster_scan
 from ophyd_specdemod.store._journal import Journals
+from tests.store.scanning import until
 from tests.support import Documents
 
 
@@ -147,12 +148,13 @@ def test_odd_metadata_do_not_cost_the_run(store):
     run = Run(store, {}, tip="'; DROP TABLE nodes; µ\0", odd=odd | {"grid": np.eye(2)})
     run.stop()
     start = store.db[run.uid].start
-    assert start["tip"] == "'; DROP TABLE nodes; µ\\0"
-    assert start["odd"] == {
+    assert start["tip"] == "'; DROP TABLE nodes; µ\0"
+    assert np.isnan(start["odd"]["nan"])
+    assert start["odd"] | {"nan": None} == {
         "nan": None,
         "day": "2022-04-28",
         "keys": {"1": "a"},
-        "big": 2**53 - 1,
+        "big": 2**70,
         "grid": [[1, 0], [0, 1]],
     }
 
@@ -168,6 +170,7 @@ def test_a_run_given_again_is_stored_once(store):
 
 
 def test_an_area_detectors_file_is_registered(store, tmp_path):
+    pytest.importorskip("hdf5plugin", reason="needs the extra 'cameras'")
     frames = np.arange(24.0).reshape(2, 3, 4)
     with h5py.File(tmp_path / "frames.h5", "w") as file:
         file["data"] = frames
@@ -186,14 +189,47 @@ def test_an_area_detectors_file_is_registered(store, tmp_path):
     assert "stream_datum" in dict(store.db[run.uid].documents())
 
 
-def test_a_run_that_the_catalog_refuses_is_reported_and_kept(store):
-    run = Run(store, {}, stream="a/b")
+def test_a_file_that_the_catalog_cannot_read_does_not_cost_the_run(store, tmp_path, caplog):
+    keys = {"camera": {"dtype": "array", "shape": [3], "external": "FILESTORE:"}}
+    run = Run(store, keys | {"x": {"dtype": "number"}})
+    resource = run.run.compose_resource("HOME_MADE", str(tmp_path), "frames.bin", {"gain": 2})
+    datum = resource.compose_datum({"frame": 0})
+    store("resource", resource.resource_doc)
+    store("datum", datum)
+    run.add(camera=datum["datum_id"], x=1.5)
     run.stop()
-    with pytest.raises(OSError, match="The run is safe in"):
-        store.db[-1]
+    back = replayed(store.client[run.uid])
+    assert (back.of("resource"), back.of("datum")) == ([resource.resource_doc], [datum])
+    assert back.events()[0]["data"] == {"camera": datum["datum_id"], "x": 1.5}
+    assert store.db[run.uid].table()["x"].tolist() == [1.5]
+    assert "cannot read the external files" in caplog.text
+
+
+def test_a_run_that_the_catalog_refuses_is_never_shown_as_empty(store):
+    run = Run(store, {"v": {"dtype": "array", "shape": [2]}})
+    obstacle = store.location / "arrays" / run.uid
+    obstacle.parent.mkdir(exist_ok=True)
+    obstacle.write_text("A file, where the run's folder should go.")
+    run.add(v=[1, 2])
+    run.stop()
+    for read in [lambda: store.db[-1]] * 2 + [run.read, lambda: list(store.db())]:
+        with pytest.raises(OSError, match="The run is safe in"):
+            read()
     following = Run(store, {})
     following.stop()
     assert store.db[-1].uid == following.uid
+    obstacle.unlink()
+    until(lambda: not any(store.location.glob("journal/*.journal")))
+    assert run.read()["v"].values.tolist() == [[1, 2]]
+
+
+def test_an_earlier_run_is_not_passed_off_as_one_that_is_not_listed(store):
+    Run(store, {}).stop()
+    run = Run(store, {}, tiled_specs=[{"unheard": "of"}])
+    run.stop()
+    for key in (-1, -1, run.uid[:8]):
+        with pytest.raises(OSError, match="The run is safe in"):
+            store.db[key]
     (journal,) = store.location.glob("journal/*.journal")
     journal.unlink()
 
