@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ophyd_specdemod.demod import GYROMAGNETIC_RATIO
-from ophyd_specdemod.demod._sweep import DIRECTIONS
+from ophyd_specdemod.demod.model import DIRECTIONS
 from ophyd_specdemod.documents import METADATA_KEY
 
 from ._report import LiveReport
@@ -18,7 +18,7 @@ class LiveDelay(LiveReport):
     """Plot a `calibrate_delay`, and pass each row of its table to `out` as it comes."""
 
     size = (11.0, 4.0)
-    _marker = "previous_delay"
+    kind = "delay"
 
     @property
     def _previous(self) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ophyd_specdemod.documents import METADATA_KEY, check_version, settings_of
+from ophyd_specdemod.documents import METADATA_KEY, check_version, kind_of, settings_of
 from ophyd_specdemod.documents.picture import run_title
 
 from ._figure import Document, LiveFigure
@@ -14,8 +14,8 @@ from ._figure import Document, LiveFigure
 class LiveReport(LiveFigure):
     """Runs of other plans pass it by, so it can stay subscribed."""
 
-    _marker: str
-    """The key, in our part of the start document, that only this plan's runs have."""
+    kind: str
+    """The kind of run that it draws, as the start document records it."""
 
     def __init__(
         self, *, out: Callable[[str], object] | None = print, max_rate: float = 4.0
@@ -35,9 +35,8 @@ class LiveReport(LiveFigure):
         return "\n".join(self._lines)
 
     def start(self, doc: Document) -> None:
-        ours = doc.get(METADATA_KEY, {})
-        if self._marker in ours:
-            check_version(ours["format_version"])
+        if kind_of(doc) == self.kind:
+            check_version(doc[METADATA_KEY]["format_version"])
             self._events, self._streams, self._lines, self._start = {}, {}, [], doc
 
     def descriptor(self, doc: Document) -> None:

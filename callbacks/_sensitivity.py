@@ -33,7 +33,7 @@ class LiveSensitivity(LiveReport):
     """Plot a `sensitivity_benchmark`, and pass each row of its table to `out` as it comes."""
 
     size = (12.0, 4.2)
-    _marker = "benchmark_probe"
+    kind = "sensitivity"
 
     @property
     def _probe(self) -> tuple[LineShape, float]:

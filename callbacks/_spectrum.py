@@ -20,7 +20,7 @@ class LiveSpectrum(LiveReport):
     """Plot an `odmr_spectrum` as it grows, then its fit, and pass its table of dips to `out`."""
 
     size = (9.0, 4.5)
-    _marker = "odmr_range"
+    kind = "odmr"
 
     def stop(self, doc: Document) -> None:
         ours = doc["run_start"] == self._start.get("uid")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ophyd_specdemod.checks import positive
-from ophyd_specdemod.demod._spin import Spin
+from ophyd_specdemod.demod.spin import Spin
 from ophyd_specdemod.documents import detector_name, settings_of
 from ophyd_specdemod.documents.picture import run_title
 

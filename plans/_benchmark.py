@@ -1,24 +1,24 @@
 """Noise against integration time and span, with the probe at rest."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import asdict, replace
 from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
 
 from ophyd_specdemod.checks import positive, whole
-from ophyd_specdemod.demod import LineShape, demodulate
-from ophyd_specdemod.demod._line import dip_profile
-from ophyd_specdemod.demod._series import learn_line
+from ophyd_specdemod.demod import demodulate
+from ophyd_specdemod.demod.series import learn_line
+from ophyd_specdemod.demod.visits import Visits
 from ophyd_specdemod.devices import SpectrumDemodDetector
-from ophyd_specdemod.devices._acquisition import Acquisition, published
+from ophyd_specdemod.devices.requests import MoveWindow, Record, ScanSettings
+from ophyd_specdemod.devices.settings import Settings
 from ophyd_specdemod.documents import Quantity
 
-from ._publishing import Publisher, recorded
-from ._resonance import survey
-from ._steps import Plan, Steps
+from ._measuring import Plan, check_detector, measure, scanning
+from ._resonance import center_on_resonance
+from ._stream import EventStream
 
 MAX_VALUES = 32
 MAX_RECORD_BINS = 5_000_000
@@ -56,40 +56,33 @@ def sensitivity_benchmark(
     md
         Metadata for the run.
     """
-    steps = Steps(detector)
+    check_detector(detector)
     spans, times = _values("spans", spans), _values("integration_times", integration_times)
     samples = whole("samples", samples, least=8)
     for span in spans:
-        detector._checked_acquisition(span=span, tracking="off")
-    each = [detector._settings(integration_time=time) for time in times]
+        detector.acquisition(span=span, tracking="off")
+    each = [detector.settings(integration_time=time) for time in times]
     sweeps = {settings.sweeps: settings.sample_time for settings in each}
     if samples * each[0].sweep.bins > MAX_RECORD_BINS:
         raise ValueError(f"A record's spectra exceed {MAX_RECORD_BINS:,} bins. Take fewer samples.")
-    publisher = Publisher(detector, _EXTRAS)
+    stream = EventStream(detector, _EXTRAS)
     arguments = {"spans": spans, "integration_times": list(sweeps.values()), "samples": samples}
 
     def records() -> Plan[None]:
         for span in spans:
-            detector.span.put(span)
+            yield from bps.configure(detector, {"span": span})
             for count in sweeps:
                 yield from bps.checkpoint()
-                publisher.add((yield from steps.measure(partial(_record, samples, count))))
-                yield from publisher.flush()
+                visits = yield from measure(detector, Record(samples, count))
+                stream.add(_record(visits, detector.settings()) if visits else {})
+                yield from stream.flush()
 
-    def body() -> Plan[str]:
-        (seen,) = yield from survey(steps)
-        line, count_rate = yield from steps.measure(partial(_centre_and_learn, seen.frequency))
-        detector._adopt_line(line)
-        probe = {
-            "linewidth": line.linewidth,
-            "contrast": line.contrast,
-            "profile": line.profile,
-            "count_rate": count_rate,
-        }
-        name, ours = "sensitivity_benchmark", {"benchmark_probe": probe}
-        return (yield from recorded(records(), publisher, name, arguments, ours, md))
+    def body() -> Plan[str | None]:
+        about = {"kind": "sensitivity", "benchmark_probe": (yield from _probe(detector))}
+        return (yield from stream.run(records(), "sensitivity_benchmark", arguments, about, md))
 
-    return (yield from steps.staged(body(), tracking="off", span=detector.span.get()))
+    changes = {"tracking": "off", "span": detector.span.get()}
+    return (yield from scanning(detector, body(), ScanSettings(changes)))
 
 
 def _values(name: str, values: Any) -> list[float]:
@@ -99,28 +92,26 @@ def _values(name: str, values: Any) -> list[float]:
     return list(dict.fromkeys(positive(f"Each of {name}", value) for value in values))
 
 
-def _centre_and_learn(frequency: float, acquisition: Acquisition) -> tuple[LineShape, float]:
-    """The line and the undimmed count rate."""
-    settings = acquisition.settings
-    acquisition.move_window(frequency)
-    sweeps = max(round(_SHAPE_SECONDS * settings.sweep.rate / _SHAPE_BLOCKS), 1)
-    spectra = acquisition.record(_SHAPE_BLOCKS, sweeps)
-    line = learn_line(spectra, settings.sweep, acquisition.estimator.line)
-    sweep = replace(settings.sweep, center=0.0)
-    offset = float(np.median(demodulate(spectra.spectrum, sweep, "likelihood", line).frequency))
-    acquisition.move_window(float(spectra.center[0]) + offset)
-    light = 1 - line.contrast * dip_profile(sweep, offset, line.linewidth, line.profile).mean()
-    return line, float(spectra.spectrum.mean() / (sweeps * sweep.dwell * light))
+def _probe(detector: SpectrumDemodDetector) -> Plan[dict[str, Any]]:
+    """Learn the line well and centre it. Gives its shape and the undimmed count rate."""
+    yield from center_on_resonance(detector)
+    settings = detector.settings()
+    sweeps = settings.sweeps_in(_SHAPE_SECONDS / _SHAPE_BLOCKS)
+    if not (visits := (yield from measure(detector, Record(_SHAPE_BLOCKS, sweeps)))):
+        return {}
+    line = learn_line(visits, settings.model).line
+    learned = {"learned_linewidth": line.linewidth, "learned_contrast": line.contrast}
+    yield from bps.configure(detector, learned)
+    found = detector.settings().reducer().estimate(visits).result
+    yield from measure(detector, MoveWindow(float(np.median(found.frequency))))
+    return asdict(line) | {"count_rate": float(found.count_rate.mean())}
 
 
-def _record(samples: int, sweeps: int, acquisition: Acquisition) -> dict[str, Any]:
-    settings = acquisition.settings
-    spectra = acquisition.record(samples, sweeps)
-    # Nothing is absorbed, so every record is judged with the shape that the theory uses.
-    series = acquisition.estimator.estimate(spectra, continues=False)
-    phase = demodulate(spectra.spectrum, replace(settings.sweep, center=0.0), "phase")
-    return published(spectra, series, settings.spin) | {
+def _record(visits: Visits, settings: Settings) -> dict[str, Any]:
+    phase = demodulate(visits.spectrum, replace(settings.sweep, center=0.0), "phase")
+    # Only a preview, so that every record is judged with the shape that the theory uses.
+    return settings.reducer().preview(visits) | {
         "window_span": settings.sweep.span,
-        "sample_time": sweeps / settings.sweep.rate,
-        "phase_field": settings.spin.field(spectra.center + phase.frequency),
+        "sample_time": visits.sweeps[0] / settings.sweep.rate,
+        "phase_field": settings.spin.field(visits.center + phase.frequency),
     }

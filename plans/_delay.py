@@ -1,6 +1,5 @@
 """Measuring the lag from chirp to counter."""
 
-from functools import partial
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -8,20 +7,19 @@ import numpy as np
 
 from ophyd_specdemod.checks import positive
 from ophyd_specdemod.demod import GYROMAGNETIC_RATIO
-from ophyd_specdemod.demod._delay import possible_delays, refined_delay
-from ophyd_specdemod.demod._spectra import Spectra
-from ophyd_specdemod.demod._sweep import DIRECTIONS
+from ophyd_specdemod.demod.delay import ORDER, SHIFTS, possible_delays, refined_delay
+from ophyd_specdemod.demod.model import DIRECTIONS
+from ophyd_specdemod.demod.visits import Visits
 from ophyd_specdemod.devices import SpectrumDemodDetector
-from ophyd_specdemod.devices._acquisition import Acquisition, published
-from ophyd_specdemod.devices._settings import MAX_INTEGRATION_TIME
+from ophyd_specdemod.devices.requests import Record, ScanSettings
+from ophyd_specdemod.devices.settings import MAX_INTEGRATION_TIME
 from ophyd_specdemod.documents import Quantity
+from ophyd_specdemod.imaging import only_visit
 
-from ._publishing import Publisher, recorded
-from ._resonance import survey
-from ._steps import Plan, Steps
+from ._measuring import Plan, check_detector, measure, scanning
+from ._resonance import center_on_resonance
+from ._stream import EventStream
 
-# The Thue-Morse order, in which a smooth drift favours neither direction.
-_ORDER = ["down" if index.bit_count() % 2 else "up" for index in range(16)]
 _EXTRAS = {
     "chirp_sign": Quantity("<i8", "1", 0, "1 for an upward sweep, -1 for a downward one"),
     "measured_delay": Quantity("<f8", "s", 8, "Delay"),
@@ -52,32 +50,39 @@ def calibrate_delay(
     md
         Metadata for the run.
     """
-    steps = Steps(detector)
+    check_detector(detector)
     duration, tolerance = positive("duration", duration), positive("tolerance", tolerance)
     for direction in DIRECTIONS:
-        sweep = detector._checked_acquisition(direction=direction, tracking="off").settings.sweep
-    least, most = len(_ORDER) / sweep.rate, len(_ORDER) * MAX_INTEGRATION_TIME
+        sweep = detector.acquisition(direction=direction, tracking="off").settings.sweep
+    least, most = len(ORDER) / sweep.rate, len(ORDER) * MAX_INTEGRATION_TIME
     if not least <= duration <= most:
         raise ValueError(f"duration must be {least:g} to {most:g} seconds, not {duration:g}.")
-    sweeps = round(duration / len(_ORDER) * sweep.rate)
+    sweeps = round(duration / len(ORDER) * sweep.rate)
     tesla_per_second = sweep.span * sweep.rate / GYROMAGNETIC_RATIO
-    publisher, verdict = Publisher(detector, _EXTRAS), Publisher(detector, _EXTRAS, "result")
+    stream, verdict = EventStream(detector, _EXTRAS), EventStream(detector, _EXTRAS, "result")
     accepted: dict[str, float] = {}
 
     def records() -> Plan[None]:
         spectra, signs = [], []
-        for direction in _ORDER:
+        for direction in ORDER:
             yield from bps.checkpoint()
-            detector.direction.put(direction)
-            values = yield from steps.measure(partial(_record, sweeps))
-            spectra.append(values["spectrum"])
-            signs.append(DIRECTIONS[direction])
-            settings = steps.acquisition.settings
-            line = steps.acquisition.estimator.line
-            delay, error = refined_delay(np.array(spectra), np.array(signs), settings.sweep, line)
-            result = {"measured_delay": delay, "measured_delay_error": error}
-            publisher.add(values | result | {"chirp_sign": signs[-1]})
-            yield from publisher.flush()
+            yield from bps.configure(detector, {"direction": direction})
+            values: dict[str, Any] = {}
+            if visit := (yield from measure(detector, Record(sweeps=sweeps))):
+                spectra.append(visit.spectrum[0])
+                signs.append(DIRECTIONS[direction])
+                settings = detector.settings()
+                line = settings.model.line
+                delay, error = refined_delay(
+                    np.array(spectra), np.array(signs), settings.sweep, line
+                )
+                result = {"measured_delay": delay, "measured_delay_error": error}
+                values = only_visit(settings.reducer().preview(visit)) | result
+                values["chirp_sign"] = signs[-1]
+            stream.add(values)
+            yield from stream.flush()
+        if not spectra:
+            return
         offset_error = error * tesla_per_second
         verdict.add(result | {"accepted": bool(offset_error <= tolerance)})
         yield from verdict.flush()
@@ -87,61 +92,43 @@ def calibrate_delay(
             delay=delay, learned_linewidth=line.linewidth, learned_contrast=line.contrast
         )
 
-    def body() -> Plan[str]:
-        # A wrong delay misplaces and distorts the dip, so each survey improves on the last.
-        yield from _centre(steps)
-        detector.delay.put((yield from _rough(steps, max(sweeps // 2, 1))))
-        yield from _centre(steps)
+    def body() -> Plan[str | None]:
+        yield from rough_delay(detector, max(sweeps // 2, 1))
         arguments = {"duration": duration, "tolerance": tolerance}
-        ours = {"previous_delay": sweep.delay}
-        return (yield from recorded(records(), publisher, "calibrate_delay", arguments, ours, md))
+        about = {"kind": "delay", "previous_delay": sweep.delay}
+        return (yield from stream.run(records(), "calibrate_delay", arguments, about, md))
 
     borrowed = ("direction", "delay", "learned_linewidth", "learned_contrast")
-    before = {name: getattr(detector, name).get() for name in borrowed}
-    uid = yield from steps.staged(body(), tracking="off", **before)
-    for name, value in accepted.items():
-        getattr(detector, name).put(value)
+    changes = {name: getattr(detector, name).get() for name in borrowed} | {"tracking": "off"}
+    uid = yield from scanning(detector, body(), ScanSettings(changes))
+    if accepted:
+        yield from bps.configure(detector, accepted)
     return uid
 
 
-def _centre(steps: Steps) -> Plan[None]:
-    (seen,) = yield from survey(steps)
-    yield from steps.measure(lambda acquisition: acquisition.move_window(seen.frequency))
-
-
-def three_windows(home: float, sweeps: int, acquisition: Acquisition) -> Spectra:
-    """Either side of `home` and on it: what `possible_delays` needs to settle on one value."""
-    taken = []
-    for shift in (-0.4, 0.4, 0.0):
-        acquisition.move_window(home + shift * acquisition.settings.sweep.span)
-        taken.append(acquisition.record(1, sweeps))
-    return Spectra.join(taken)
-
-
-def _rough(steps: Steps, sweeps: int) -> Plan[float]:
-    home, sweep = steps.acquisition.microwaves.center, steps.acquisition.settings.sweep
-
-    counts = {}
+def rough_delay(detector: SpectrumDemodDetector, sweeps: int) -> Plan[None]:
+    """Set the delay to within a few bins, whatever it was, and centre the window on the dip."""
+    # A wrong delay misplaces and distorts the dip, so each survey improves on the last.
+    yield from center_on_resonance(detector)
+    centers, taken = detector.window_center + SHIFTS * detector.span.get(), []
     for direction in DIRECTIONS:
         yield from bps.checkpoint()
-        steps.detector.direction.put(direction)
-        spectra = yield from steps.measure(partial(three_windows, home, sweeps))
-        counts[direction] = spectra.spectrum.astype(float)
-    line = steps.acquisition.estimator.line
-    delay, *rival = possible_delays(counts["up"], counts["down"], spectra.center, sweep, line)
+        yield from bps.configure(detector, {"direction": direction})
+        for center in centers.tolist():
+            if visit := (yield from measure(detector, Record(sweeps=sweeps, center=center))):
+                taken.append(visit)
+    if not taken:
+        return
+    visits, model = Visits.join(taken), detector.settings().model
+    up, down = np.split(visits.spectrum.astype(float), 2)
+    delay, *rival = possible_delays(up, down, visits.center[: len(up)], model.sweep, model.line)
     if rival:
         raise RuntimeError(
             "The delay was not applied: two values half a sweep apart fit equally well. Raise "
             "duration, and leave a span of room between the line and any frequency limit."
         )
-    return delay
-
-
-def _record(sweeps: int, acquisition: Acquisition) -> dict[str, Any]:
-    spectra = acquisition.record(1, sweeps)
-    series = acquisition.estimator.estimate(spectra, continues=False)
-    values = published(spectra, series, acquisition.settings.spin)
-    return {name: value[0] if value.ndim > 1 else value.item() for name, value in values.items()}
+    yield from bps.configure(detector, {"delay": delay})
+    yield from center_on_resonance(detector)
 
 
 def _refusal(error: float, tolerance: float) -> str:

@@ -1,25 +1,25 @@
-"""A raster's lines of field: track, check the light, repair, estimate."""
+"""A raster's rows of field: track, check the light, repair, estimate."""
 
 import logging
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ophyd_specdemod.demod._line import Floats
-from ophyd_specdemod.demod._series import Series, SeriesEstimator
-from ophyd_specdemod.demod._spectra import Spectra
+from ophyd_specdemod.demod.model import Floats
+from ophyd_specdemod.demod.series import Series, evidence_per_photon
+from ophyd_specdemod.demod.visits import Visits
 from ophyd_specdemod.devices import SpectrumDemodDetector
-from ophyd_specdemod.devices._acquisition import Acquisition, published
+from ophyd_specdemod.devices.requests import MoveWindow, Record
 from ophyd_specdemod.documents import RETRACE, sample_bytes
 
-from ._grid import Grid
+from ._grid import Raster
+from ._measuring import Plan, measure
 from ._repair import Repairer
 from ._resonance import survey
-from ._scan import Line, Scan
+from ._scan import Row, Scan
 from ._scanners import Points
-from ._steps import Plan
+from ._stream import Values
 
 # The share of the span, either side of the centre, where the estimate is at its best.
 _COMFORTABLE = 0.3
@@ -29,7 +29,7 @@ _log = logging.getLogger("ophyd_specdemod")
 
 
 class _Pass(NamedTuple):
-    spectra: Spectra
+    visits: Visits | None
     others: dict[str, Any]
     series: Series | None = None
     repair_time: float = 0.0
@@ -40,7 +40,7 @@ class FieldScan(Scan):
         self,
         detector: SpectrumDemodDetector,
         stage: Any,
-        grid: Grid,
+        grid: Raster,
         rate: float | None,
         signals: Sequence[Any] | None,
         changes: Mapping[str, Any],
@@ -49,7 +49,6 @@ class FieldScan(Scan):
         super().__init__(detector, stage, grid, rate, signals, changes)
         self._retrace = retrace
         self._above: Floats | None = None
-        self._estimator: SeriesEstimator
 
     @property
     def pixel_bytes(self) -> int:
@@ -58,24 +57,24 @@ class FieldScan(Scan):
 
     def prepare(self) -> Plan[None]:
         """Learn the line, and place the window so that it covers the area."""
-        steps, settings = self.steps, self.settings
-        visits = [self.scanner.visit(point) for point in self.grid.landmarks()]
-        sightings = yield from survey(steps, visits)
+        detector, settings = self.detector, self.settings
+        places = [self.scanner.move(point) for point in self.grid.landmarks()]
+        sightings = yield from survey(detector, places)
         seen = np.array([sighting.frequency for sighting in sightings])
         center = settings.sweep.center
         if np.abs(seen - center).max() > _COMFORTABLE * settings.sweep.span:
             center = (seen.min() + seen.max()) / 2
-        yield from steps.measure(lambda acquisition: acquisition.move_window(center))
-        if settings.tracking == "off" and len(seen) < len(visits):
+        yield from measure(detector, MoveWindow(center))
+        if settings.tracking == "off" and len(seen) < len(places):
             _log.warning(
                 "The window misses the resonance in parts of the area. Those pixels will not be "
                 "valid; set the detector's tracking to 'bayes' to follow it."
             )
         self.count_rate = float(np.median([sighting.count_rate for sighting in sightings]))
         self._center = center
-        # Ours alone, so that a plan run between lines cannot change what the image gives.
-        self._estimator = steps.acquisition.settings.estimator()
-        evidence = self.count_rate * settings.sample_time * self._estimator.evidence_per_photon
+        # Ours alone, so that a plan run between rows cannot change what the image gives.
+        self._reducer = detector.settings(**self.changes).reducer(in_rows=True)
+        evidence = self.count_rate * settings.sample_time * evidence_per_photon(self._reducer.model)
         self._faint = evidence < _FAINT
         if evidence < _UNPROVEN:
             _log.warning(
@@ -83,57 +82,43 @@ class FieldScan(Scan):
                 "leaves the window may be missed, with its pixels still valid."
             )
 
-    def take(self, row: int) -> Plan[Line]:
+    def take(self, row: int) -> Plan[Row]:
         points = self.grid.points(row)
         take = self._fixed_pass if self.settings.tracking == "off" else self._tracked_pass
         passes = {"": (yield from take(points, self.grid.order(row)))}
         if self._retrace:
             passes[RETRACE] = yield from take(points, slice(None, None, -1))
 
-        def values() -> dict[str, Any]:
-            found = {
-                name: one.series or self._estimate(one.spectra) for name, one in passes.items()
-            }
-            self._estimator.absorb(found[""])
-            return {
-                name + suffix: value
-                for suffix, one in passes.items()
-                for name, value in (
-                    published(one.spectra, found[suffix], self.settings.spin)
-                    | {"repair_time": one.repair_time}
-                ).items()
-            }
+        def values() -> Values:
+            visits = {suffix: one.visits for suffix, one in passes.items() if one.visits}
+            known = {suffix: one.series for suffix, one in passes.items() if one.series}
+            times = {f"repair_time{suffix}": one.repair_time for suffix, one in passes.items()}
+            return self._reducer.reduce(visits, known) | times if visits else {}
 
         return values, passes[""].others
 
     def _fixed_pass(self, points: Points, order: slice) -> Plan[_Pass]:
-        """Nothing depends on the estimate here, so it can wait until the next line is under way."""
-        prepare = partial(Acquisition.move_window, center=self._center)
-        return _Pass(*(yield from self.lit_line(points, order, prepare)))
+        """Nothing depends on the estimate here, so it can wait until the next row is under way."""
+        return _Pass(*(yield from self.lit_row(points, order, Record(center=self._center))))
 
     def _tracked_pass(self, points: Points, order: slice) -> Plan[_Pass]:
-        counter = self.steps.detector.counter
-        self.publisher.resolve()
-        repairer = Repairer(self.scanner, self.count_rate, self._faint, points, self._above)
-        guide = None if self._above is None else self._above[order]
-        start = None if guide is None else guide[0]
-        if start is None and (found := (yield from repairer.search(min(order.step, 0), []))):
-            start = found.center[0]
-
-        def prepare(acquisition: Acquisition) -> None:
-            acquisition.expected_line = self._estimator.line
-            if acquisition.tracker and start is not None:
-                acquisition.tracker.restart(start, guide)
-
-        spectra, others = yield from self.lit_line(points, order, prepare)
-        series, spent = self._estimate(spectra), 0.0
+        self.stream.resolve()
+        reducer, clock = self._reducer, self.detector.counter.now
+        repairer = Repairer(
+            self.scanner, reducer, self.count_rate, self._faint, points, self._above
+        )
+        expected = None if self._above is None else self._above[order]
+        if expected is None and (found := (yield from repairer.search(min(order.step, 0), []))):
+            expected = found.center
+        request = Record(tracked=True, expected=expected, model=reducer.model)
+        visits, others = yield from self.lit_row(points, order, request)
+        if visits is None:
+            return _Pass(None, others)
+        series, spent = reducer.estimate(visits), 0.0
         if self.settings.tracking == "bayes":
-            began = counter.now()
-            series = yield from repairer.repair(spectra, series, self._estimate, order)
-            spent = counter.now() - began
+            began = clock()
+            series = yield from repairer.repair(series, order)
+            spent = clock() - began
         if (known := np.flatnonzero(series.result.valid)).size:
             self._above = np.interp(np.arange(len(points)), known, series.guide[known])
-        return _Pass(spectra, others, series, spent)
-
-    def _estimate(self, spectra: Spectra) -> Series:
-        return self._estimator.estimate(spectra, continues=len(spectra) == 1)
+        return _Pass(visits, others, series, spent)

@@ -11,7 +11,7 @@ from ophyd_specdemod.checks import finite, whole
 from ophyd_specdemod.documents import middle_of, stage_positions
 
 MAX_PIXELS = 25_000_000
-MAX_LINE_BINS = 50_000_000
+MAX_ROW_BINS = 50_000_000
 
 Extent = tuple[float, float, int]
 
@@ -28,8 +28,8 @@ def extent(name: str, value: Any) -> Extent:
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Start and stop are the centres of the first and last pixel. Lines run along x."""
+class Raster:
+    """Start and stop are the centres of the first and last pixel. Rows run along x."""
 
     x: Extent
     y: Extent
@@ -37,7 +37,7 @@ class Grid:
     angle: float
 
     @classmethod
-    def of(cls, x: Any, y: Any, snake: bool, angle: float) -> "Grid":
+    def of(cls, x: Any, y: Any, snake: bool, angle: float) -> "Raster":
         grid = cls(extent("x", x), extent("y", y), bool(snake), finite("angle", angle))
         if grid.x[2] * grid.y[2] > MAX_PIXELS:
             raise ValueError(

@@ -2,22 +2,21 @@
 
 import math
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
 
 from ophyd_specdemod.checks import finite, one_of, positive
-from ophyd_specdemod.demod._spectra import Spectra
-from ophyd_specdemod.demod._spin import TRANSITIONS, Spin
 from ophyd_specdemod.demod.dips import MULTIPLET, Dip, DipFit, Windows
+from ophyd_specdemod.demod.spin import TRANSITIONS, Spin
+from ophyd_specdemod.demod.visits import Visits
 from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector
-from ophyd_specdemod.devices._acquisition import Acquisition
+from ophyd_specdemod.devices.requests import Record, ScanSettings
 from ophyd_specdemod.documents import Quantity
 
-from ._publishing import Publisher, recorded
-from ._steps import Plan, Steps
+from ._measuring import Plan, aside, check_detector, fly, scanning
+from ._stream import EventStream
 
 MAX_BINS = 100_000
 _EXTRAS = {
@@ -59,8 +58,7 @@ def odmr_spectrum(
     md
         Metadata for the run.
     """
-    steps = Steps(detector, hold=True)
-    start, stop = _range(detector, start, stop)
+    start, stop = _range(check_detector(detector), start, stop)
     span = min(detector.span.get(), stop - start)
     if isinstance(select, str):
         one_of("select", select, TRANSITIONS)
@@ -76,37 +74,38 @@ def odmr_spectrum(
         "integration_time": positive("window_time", window_time),
         **_window_at(detector, start + span / 2),
     }
-    detector._checked_acquisition(**changes | _window_at(detector, stop - span / 2))
-    settings = detector._checked_acquisition(**changes).settings
+    detector.acquisition(**changes | _window_at(detector, stop - span / 2))
+    settings = detector.acquisition(**changes).settings
     count = math.ceil(2 * (stop - start) / span - 1e-9) - 1
     if count * settings.sweep.bins > MAX_BINS:
         raise ValueError(
             f"{count:,} windows of {settings.sweep.bins} bins exceed {MAX_BINS:,} bins. "
             "Narrow the range, or widen the detector's span."
         )
-    publisher = Publisher(detector)
+    stream = EventStream(detector)
     chosen: dict[str, Any] = {}
-    own_span, spin = detector.span.get(), detector._settings().spin
+    own_span, spin = detector.span.get(), detector.settings().spin
 
-    def survey() -> Plan[None]:
+    def sweep_across() -> Plan[None]:
         taken = []
         for center in np.linspace(start + span / 2, stop - span / 2, count).tolist():
             yield from bps.checkpoint()
-            taken.append(
-                (yield from steps.measure(partial(_window, center), None, publisher.flush))
-            )
-            names = "spectrum", "center", "sweeps"
-            publisher.add({name: getattr(taken[-1], name)[0] for name in names})
-        spectra = Spectra.join(taken)
-        windows = Windows(spectra.spectrum.astype(float), spectra.center, settings.sweep)
-        # On the detector's thread, since a fit of many dips would freeze the RunEngine.
-        fit = yield from steps.measure(lambda _: DipFit(windows), None, publisher.flush)
+            if visit := (yield from fly(detector, Record(center=center), stream.flush)):
+                taken.append(visit)
+            names = ("spectrum", "center", "sweeps") if visit else ()
+            stream.add({name: getattr(visit, name)[0] for name in names})
+        yield from stream.flush()
+        if not taken:
+            return
+        visits = Visits.join(taken)
+        windows = Windows(visits.spectrum.astype(float), visits.center, settings.sweep)
+        fit = yield from aside(lambda: DipFit(windows))
         dips = fit.dips()
         selected = _selected(dips, select, spin, span)
         yield from _publish(detector, windows, fit, dips, selected)
         if select is not None:
             chosen.update(_settings_for(selected, select, spin))
-            detector._checked_acquisition(**chosen, span=own_span)
+            detector.acquisition(**chosen, span=own_span)
 
     arguments = {
         "start": start,
@@ -115,11 +114,11 @@ def odmr_spectrum(
         "power": settings.power,
         "select": select,
     }
-    ours = {"odmr_range": [start, stop]}
-    run = recorded(survey(), publisher, "odmr_spectrum", arguments, ours, md)
-    uid = yield from steps.staged(run, **changes)
-    for name, value in chosen.items():
-        getattr(detector, name).put(value)
+    about = {"kind": "odmr", "odmr_range": [start, stop]}
+    run = stream.run(sweep_across(), "odmr_spectrum", arguments, about, md)
+    uid = yield from scanning(detector, run, ScanSettings(changes, hold=True))
+    if chosen:
+        yield from bps.configure(detector, chosen)
     return uid
 
 
@@ -135,7 +134,7 @@ def _window_at(detector: SpectrumDemodDetector, center: float) -> dict[str, Any]
 def _range(
     detector: SpectrumDemodDetector, start: float | None, stop: float | None
 ) -> tuple[float, float]:
-    settings = detector._settings()
+    settings = detector.settings()
     spin, half = settings.spin, settings.sweep.span / 2
     reach = (abs(spin.bias) + settings.search_range) * abs(spin.slope) + half
     low, high = (edge + detector.awg.baseband for edge in detector.lo.frequency_range)
@@ -153,11 +152,6 @@ def _range(
             "Give start and stop in Hz, or leave them out."
         )
     return start, stop
-
-
-def _window(center: float, acquisition: Acquisition) -> Spectra:
-    acquisition.move_window(center)
-    return acquisition.record()
 
 
 def _side(transition: str, spin: Spin) -> int:
@@ -196,7 +190,7 @@ def _publish(
     selected: list[Dip],
 ) -> Plan[None]:
     frequency, signal, error = windows.stitched(fit.brightness)
-    stitched, listed = (Publisher(detector, _EXTRAS, stream) for stream in ("stitched", "dips"))
+    stitched, listed = (EventStream(detector, _EXTRAS, name) for name in ("stitched", "dips"))
     if len(frequency):
         curves = {"signal": signal, "signal_error": error, "fit": fit.light(frequency)}
         stitched.add({"microwave_frequency": frequency} | curves)

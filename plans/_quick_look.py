@@ -1,7 +1,6 @@
 """Images of brightness alone: photoluminescence and iso-B."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import numpy as np
 from ophyd_specdemod.checks import finite
 from ophyd_specdemod.demod import Reason
 from ophyd_specdemod.devices import SpectrumDemodDetector
-from ophyd_specdemod.devices._acquisition import Acquisition
+from ophyd_specdemod.devices.requests import Record
 
-from ._grid import Grid
-from ._scan import Line, Scan
-from ._steps import Plan, Steps
+from ._grid import Raster
+from ._measuring import Plan, check_detector
+from ._scan import Row, Scan
 
 _PLAIN = {"tracking": "off", "gradiometry": False}
 
@@ -35,7 +34,7 @@ def photoluminescence_scan(
 
     The parameters are those of `raster_scan`.
     """
-    grid = Grid.of(x, y, snake, angle)
+    grid = Raster.of(x, y, snake, angle)
     scan = _BrightnessScan(detector, stage, grid, rate, signals, _PLAIN | {"drive": False})
     scan.frequencies = [scan.settings.sweep.center]
     return (yield from scan.run("photoluminescence_scan", {}, progress, md))
@@ -65,12 +64,12 @@ def iso_b_scan(
     if not isinstance(fields, list | tuple) or len(fields) not in (1, 2):
         raise ValueError(f"fields must be a list of one or two fields in tesla, not {fields!r}.")
     fields = [finite("Each of fields", field) for field in fields]
-    settings = Steps(detector).detector._settings()
+    settings = check_detector(detector).settings()
     frequencies = [settings.spin.resonance + settings.spin.slope * field for field in fields]
     # The chirp keeps running, since it clocks the counter, but over next to no span.
     changes = _PLAIN | {"span": 2 * settings.sweep.rate, "start_center": frequencies[0]}
-    detector._checked_acquisition(**changes | {"start_center": frequencies[-1]})
-    scan = _BrightnessScan(detector, stage, Grid.of(x, y, snake, angle), rate, signals, changes)
+    detector.acquisition(**changes | {"start_center": frequencies[-1]})
+    scan = _BrightnessScan(detector, stage, Raster.of(x, y, snake, angle), rate, signals, changes)
     scan.frequencies = frequencies
     return (yield from scan.run("iso_b_scan", {"fields": fields}, progress, md))
 
@@ -78,14 +77,15 @@ def iso_b_scan(
 class _BrightnessScan(Scan):
     frequencies: list[float]
 
-    def take(self, row: int) -> Plan[Line]:
+    def take(self, row: int) -> Plan[Row]:
         points, order, rates = self.grid.points(row), self.grid.order(row), []
         lit = np.ones(len(points), bool)
         for frequency in self.frequencies:
-            tune = partial(Acquisition.move_window, center=frequency)
-            spectra, others = yield from self.lit_line(points, order, tune)
-            rates.append(spectra.spectrum.sum(1) / self.settings.sample_time)
-            lit &= ~self.dark(spectra) & (rates[-1] > 0)
+            visits, others = yield from self.lit_row(points, order, Record(center=frequency))
+            if visits is None:
+                return dict, others
+            rates.append(visits.spectrum.sum(1) / self.settings.sample_time)
+            lit &= ~self.dark(visits) & (rates[-1] > 0)
         mean = np.mean(rates, axis=0)
         # In a photoluminescence image, darkness is a result.
         if self.settings.drive:
@@ -93,6 +93,7 @@ class _BrightnessScan(Scan):
         values: dict[str, Any] = {
             "count_rate": mean.astype(np.float32),
             "valid": lit,
+            "valid_share": float(lit.mean()),
             "reason": np.where(lit, Reason.VALID, Reason.NO_PHOTONS).astype(np.uint8),
         }
         if len(rates) == 2:

@@ -7,8 +7,8 @@ from ophyd_specdemod.devices import SpectrumDemodDetector, Stage
 from ophyd_specdemod.documents import StoredRun
 
 from ._field_scan import FieldScan
-from ._grid import Grid
-from ._steps import Plan
+from ._grid import Raster
+from ._measuring import Plan
 
 # Start-document keys that the RunEngine or the plan itself fills in.
 _NOT_CARRIED_OVER = (
@@ -20,6 +20,7 @@ _NOT_CARRIED_OVER = (
     "plan_name",
     "plan_args",
     "motors",
+    "hints",
 )
 
 
@@ -70,7 +71,7 @@ def raster_scan(
     md
         Metadata for the run.
     """
-    grid = Grid.of(x, y, snake and not retrace, angle)
+    grid = Raster.of(x, y, snake and not retrace, angle)
     scan = FieldScan(detector, stage, grid, rate, signals, {}, bool(retrace))
     ours = {"retrace": bool(retrace)}
     return (yield from scan.run("raster_scan", ours, progress, md, None, between_lines, every))
@@ -117,7 +118,10 @@ def resume_raster(
         raise ValueError(f"{first} is not a raster_scan, so it cannot be resumed.")
     if ours["detector"] != detector.name:
         raise ValueError(f"{first} used the detector '{ours['detector']}'. Give that one.")
-    grid, key = Grid.of(ours["x"], ours["y"], ours["snake"], ours["angle"]), f"{detector.name}_row"
+    grid, key = (
+        Raster.of(ours["x"], ours["y"], ours["snake"], ours["angle"]),
+        f"{detector.name}_row",
+    )
     done = {int(row) for part in parts for row in part.columns([key]).get(key, ())}
     rows = [row for row in range(grid.shape[0]) if row not in done]
     if not rows:
@@ -125,15 +129,17 @@ def resume_raster(
     recorded = next((part.settings for part in parts if part.settings), {})
     changes = {
         name: recorded[name]
-        for name in detector._setting_names
+        for name in detector.setting_names
         if name in recorded and not name.startswith("learned_")
     }
     if signals:
         _check_same_sampling(parts, stage)
     scan = FieldScan(detector, stage, grid, ours["rate"], signals, changes, ours["retrace"])
-    if scan.scanner.units != (ours["x_units"], ours["y_units"]):
+    units = yield from scan.scanner.units()
+    # Format 1 took no units from `describe`.
+    if ours["x_units"] and units != (ours["x_units"], ours["y_units"]):
         raise ValueError(
-            f"{first} was in {ours['x_units']} and this stage is in {scan.scanner.units[0]}. "
+            f"{first} was in {ours['x_units']} and this stage is in {units[0]}. "
             "Give the same stage."
         )
     carried = {k: v for k, v in first.start.items() if k not in _NOT_CARRIED_OVER}

@@ -9,10 +9,11 @@ import bluesky.preprocessors as bpp
 import numpy as np
 
 from ophyd_specdemod.checks import positive, whole
-from ophyd_specdemod.demod._line import Floats
+from ophyd_specdemod.demod.model import Floats
 from ophyd_specdemod.devices import SpectrumDemodDetector
+from ophyd_specdemod.devices.requests import Record, ScanSettings
 
-from ._steps import Plan, Steps, awaited
+from ._measuring import Plan, awaited, check_detector, measure, scanning
 
 _log = logging.getLogger("ophyd_specdemod")
 
@@ -42,8 +43,7 @@ def refocus(
     seconds
         How long to count at each.
     """
-    steps = Steps(detector)
-    sweeps = detector._settings(integration_time=positive("seconds", seconds)).sweeps
+    sweeps = check_detector(detector).settings(integration_time=positive("seconds", seconds)).sweeps
     offsets = np.linspace(-0.5, 0.5, whole("points", points, least=5)) * positive("width", width)
     home = float((yield from bps.rd(positioner)))
     for position in (home + offsets[0], home + offsets[-1]):
@@ -56,19 +56,19 @@ def refocus(
         photons = []
         for offset in offsets.tolist():
             go = partial(bps.mv, positioner, home + offset)
-            spectra = yield from steps.measure(lambda a: a.record(1, sweeps), go)
-            photons.append(spectra.spectrum.sum())
-        best = home + _peak(offsets, np.array(photons, float))
+            if visits := (yield from measure(detector, Record(sweeps=sweeps), go)):
+                photons.append(visits.spectrum.sum())
+        best = home + (_peak(offsets, np.array(photons, float)) if photons else 0.0)
         return best
 
     def settle() -> Plan[None]:
         while True:
-            pauses = steps.pauses
+            pauses = detector.pauses
             yield from bps.mv(positioner, best)
-            if pauses == steps.pauses:
+            if pauses == detector.pauses:
                 return
 
-    return (yield from steps.staged(bpp.finalize_wrapper(climb(), settle)))
+    return (yield from scanning(detector, bpp.finalize_wrapper(climb(), settle), ScanSettings()))
 
 
 def _peak(offsets: Floats, photons: Floats) -> float:

@@ -1,20 +1,19 @@
-"""Going back to the pixels of a line that the tracker lost."""
+"""Going back to the pixels of a row that the tracker lost."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ophyd_specdemod.demod import Reason
-from ophyd_specdemod.demod._line import Floats
-from ophyd_specdemod.demod._series import Series
-from ophyd_specdemod.demod._spectra import Spectra
-from ophyd_specdemod.devices._search import recover
+from ophyd_specdemod.demod.model import Floats
+from ophyd_specdemod.demod.series import Series
+from ophyd_specdemod.demod.visits import Visits
+from ophyd_specdemod.devices.requests import Recover
+from ophyd_specdemod.imaging import Reducer
 
+from ._measuring import Plan, measure
 from ._scanners import Points, SteppingScanner
-from ._steps import Plan
 
 _REPAIRABLE = [Reason.NO_DIP, Reason.OUTSIDE_WINDOW, Reason.RETUNING]
 # A pixel may be valid and still worth a second look.
@@ -25,27 +24,26 @@ _SELF_EVIDENT = 3.0
 @dataclass
 class Repairer:
     scanner: SteppingScanner
+    reducer: Reducer
     count_rate: float
     faint: bool
     points: Points
     above: Floats | None
-    """The resonance along the line before."""
+    """The resonance along the row before."""
 
-    def search(self, pixel: int, hints: list[float]) -> Plan[Spectra | None]:
-        steps = self.scanner.steps
+    def search(self, pixel: int, hints: list[float]) -> Plan[Visits | None]:
         hints = hints if self.above is None else [*hints, self.above[pixel]]
-        work = partial(
-            recover,
-            hints=hints or [steps.acquisition.microwaves.center],
-            count_rate=self.count_rate,
+        request = Recover(hints, self.count_rate, self.reducer.model)
+        return (
+            yield from measure(
+                self.scanner.detector, request, self.scanner.move(self.points[pixel])
+            )
         )
-        return (yield from steps.measure(work, self.scanner.visit(self.points[pixel].tolist())))
 
-    def repair(
-        self, spectra: Spectra, series: Series, estimate: Callable[[Spectra], Series], order: slice
-    ) -> Plan[Series]:
-        """Replace lost pixels in `spectra`, working from where the line ended back to its start."""
-        tried = np.zeros(len(spectra), bool)
+    def repair(self, series: Series, order: slice) -> Plan[Series]:
+        """Replace the visits to lost pixels, from where the row ended back to its start."""
+        visits = series.visits
+        tried = np.zeros(len(visits), bool)
         # Faint pixels are never sure alone, but one firm neighbour can settle several.
         for stride in (3 if self.faint else 1, 1, 1):
             suspect = np.isin(series.result.reason, _REPAIRABLE) | self._doubtful(series)
@@ -55,31 +53,28 @@ class Repairer:
             known = np.where(series.result.valid, series.guide, np.nan)
             for gap in np.split(lost, np.flatnonzero(np.abs(np.diff(lost)) > 1) + 1):
                 chosen = gap[min(stride // 2, len(gap) - 1) :: stride]
-                yield from self._repair_gap(chosen.tolist(), spectra, known)
-                tried[chosen if spectra.repaired[chosen].all() else gap] = True
-            series = estimate(spectra)
+                yield from self._repair_gap(chosen.tolist(), visits, known)
+                tried[chosen if visits.repaired[chosen].all() else gap] = True
+            series = self.reducer.estimate(visits)
         return series
 
     def _doubtful(self, series: Series) -> NDArray[np.bool_]:
-        """Valid, but unsure, or far from the line before on the word of its neighbours alone."""
+        """Valid, but unsure, or far from the row before on the word of its neighbours alone."""
         doubtful = (series.confidence < _SURE) & (not self.faint)
         if self.above is not None:
-            far = (
-                np.abs(series.guide - self.above)
-                > self.scanner.steps.acquisition.settings.sweep.span / 2
-            )
+            far = np.abs(series.guide - self.above) > self.scanner.settings.sweep.span / 2
             doubtful |= far & (series.support < _SELF_EVIDENT)
         return doubtful & series.result.valid
 
-    def _repair_gap(self, gap: list[int], spectra: Spectra, known: Floats) -> Plan[None]:
+    def _repair_gap(self, gap: list[int], visits: Visits, known: Floats) -> Plan[None]:
         """Work inward from each end until a search fails: the rest may have no dip at all."""
         for _ in range(2):
             while gap:
                 pixel = gap.pop(0)
                 sure = np.flatnonzero(~np.isnan(known))
                 nearest = sure[np.argsort(np.abs(sure - pixel))[:2]]
-                if (found := (yield from self.search(pixel, known[nearest].tolist()))) is None:
+                if not (found := (yield from self.search(pixel, known[nearest].tolist()))):
                     break
-                spectra[pixel : pixel + 1] = found
+                visits[pixel : pixel + 1] = found
                 known[pixel] = found.center[0]
             gap.reverse()

@@ -53,7 +53,10 @@ class Documents(list):
     __eq__ = object.__eq__
 
     def __call__(self, name, doc):
-        self.append((name, doc))
+        if name == "event_page":
+            self.extend(("event", event) for event in event_model.unpack_event_page(doc))
+        else:
+            self.append((name, doc))
 
     def of(self, kind):
         begins = max(i for i, (name, _) in enumerate(self) if name == "start")

@@ -68,14 +68,13 @@ def _check_target(picture: Path, overwrite: bool) -> None:
 
 def _figure_for(run: Any, quantity: str | None) -> Any:
     from .. import callbacks
-    from ..callbacks._report import LiveReport
-    from ..documents import ImageBuilder
+    from ..documents import ImageBuilder, kind_of
 
     if image := ImageBuilder.of(run.start, run.descriptor):
         return callbacks.LiveFieldImage(quantity and one_of("--quantity", quantity, image.arrays))
     if quantity:
         raise ValueError(f"{run} is not an image. Leave out --quantity.")
-    for kind in (getattr(callbacks, name) for name in callbacks.__all__):
-        if isinstance(kind, type) and issubclass(kind, LiveReport) and kind._marker in run.ours:
-            return kind()
+    for report in (getattr(callbacks, name) for name in callbacks.__all__):
+        if getattr(report, "kind", None) == kind_of(run.start):
+            return report()
     return callbacks.LiveTrace(history=sys.float_info.max)

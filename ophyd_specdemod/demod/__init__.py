@@ -6,7 +6,6 @@ from ._demodulate import METHODS, demodulate
 from ._denoise import denoise
 from ._line import LineShape
 from ._result import Demodulation, Reason
-from ._spin import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING
 from ._sweep import Sweep
 from ._theory import (
     cramer_rao_sensitivity,
@@ -16,6 +15,8 @@ from ._theory import (
     slope_sensitivity,
     top_rate,
 )
+from .series import demodulate_series
+from .spin import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING
 
 __all__ = [
     "GYROMAGNETIC_RATIO",
@@ -29,6 +30,7 @@ __all__ = [
     "allan_deviation",
     "cramer_rao_sensitivity",
     "demodulate",
+    "demodulate_series",
     "denoise",
     "fit_sensitivity",
     "phase_sensitivity",

@@ -9,8 +9,8 @@ import scipy  # Its subpackages are slow to import, and load on first use this w
 
 from ..checks import not_negative, positive
 from ._line import Floats, LineShape
-from ._spin import GYROMAGNETIC_RATIO
 from ._theory import cramer_rao_sensitivity, information, light
+from .spin import GYROMAGNETIC_RATIO
 
 # The share of the window in which the likelihood estimator is free of bias.
 _USABLE = 0.8

@@ -9,6 +9,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    # Nothing here allocates, and counting references to arrays would dominate short loops.
+    "_nrt": False,
 }
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 

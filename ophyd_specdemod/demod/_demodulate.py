@@ -35,9 +35,7 @@ def demodulate(
     one_of("method", method, METHODS)
     one_of("profile", profile, PROFILES)
     if line is not None:
-        if not isinstance(line, LineShape):
-            raise ValueError(f"line must be a LineShape or None, not {line!r}.")
-        profile = line.profile
+        profile = check_line(line).profile
     if method == "harmonics":
         harmonics = check_harmonics(harmonics, sweep)
     records = Records(counts, sweep.bins)
@@ -63,6 +61,12 @@ def demodulate(
         count_rate=count_rate[()],
         reason=found.reason.reshape(records.shape)[()],
     )
+
+
+def check_line(line: LineShape) -> LineShape:
+    if not isinstance(line, LineShape):
+        raise ValueError(f"line must be a LineShape, not {line!r}.")
+    return line
 
 
 def check_harmonics(harmonics: int, sweep: Sweep) -> int:

@@ -33,7 +33,7 @@ _FURTHEST = 0.75
 _TWO_GAIN, _TWO_APART, _TWO_SHARE = 20.0, 1.6, 0.2
 # A fit of two dips is called for by a residual with a box this many standard deviations deep,
 # or with this χ² in its slowest cosines. About 1 % of single dips have either.
-_SUSPICIOUS, _WAVY, _COSINES = 3.7, 18.0, 10
+_SUSPICIOUS, _SLOW_MISFIT, _COSINES = 3.7, 18.0, 10
 
 
 class Fit(NamedTuple):
@@ -137,7 +137,7 @@ class Fitter:
         _, length, lack, _ = self._boxes(fit.residuals + level[:, None], self._lengths)
         deep = lack**2 * self._bins * length * (1 - length) > _SUSPICIOUS**2 * level
         slow = fit.residuals @ _cosines(self._bins)
-        wavy = np.einsum("pk,pk->p", slow, slow) > _WAVY * level
+        wavy = np.einsum("pk,pk->p", slow, slow) > _SLOW_MISFIT * level
         return deep | wavy | (fit.deviance > self._bins + 4 * math.sqrt(2 * self._bins))
 
     def two_dips(self, counts: Floats, one: Fit) -> NDArray[np.bool_]:

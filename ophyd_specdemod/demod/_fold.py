@@ -62,6 +62,11 @@ class Records:
             self._fold(rows, *block)
             yield rows, *block
 
+    def folded(self, rows: slice) -> Floats:
+        folded = np.empty((rows.stop - rows.start, self.bins))
+        self._fold(rows, folded, np.empty(len(folded)))
+        return folded
+
     def _fold(self, rows: Rows, folded: Floats, photons: Floats) -> None:
         where = rows if self._raw.ndim == 2 else np.unravel_index(np.r_[rows], self.shape)
         raw = np.ascontiguousarray(self._raw[where], self._dtype)

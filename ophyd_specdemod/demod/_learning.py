@@ -1,14 +1,57 @@
-"""Learning the line's width and contrast from spectra whose dips lie in different places."""
+"""Learning the line and the noise from visits whose dips lie in different places."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ._line import Floats, LineShape, log_shares
-from ._sweep import Sweep
+from ._line import Floats, LineShape
+from .model import Model, scaled
+from .visits import Visits
 
 # Old spectra fade once the contrast is known to this relative precision.
 _PRECISION = 0.015
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What the model leaves of some visits (visits, bins), in units of shot noise.
+
+    Brightness and position are fitted out of all that is here.
+    """
+
+    values: Floats
+    shifts: Floats
+    """The unit pattern that a shift of each resonance would make."""
+    by_shape: Floats
+    """(2, visits, bins): the patterns of a change in log linewidth, and in log contrast."""
+    paired: Floats
+    """1 where the next visit here was a neighbour."""
+
+    @classmethod
+    def of(
+        cls, model: Model, visits: Visits, nearest: NDArray[np.intp], exact: Floats, paired: Floats
+    ) -> "Residuals":
+        """The resonances are at the offsets `exact`, or where NaN, at `nearest` on the grid."""
+        chances = np.empty(visits.spectrum.shape)
+        slopes = np.empty((3, *chances.shape))
+        templates, which = model.windows(visits.sweep_table, visits.center)
+        for index, one in enumerate(templates):
+            rows = which == index
+            chances[rows], slopes[:, rows] = (
+                one.chances[nearest[rows]],
+                one.changes[:, nearest[rows]],
+            )
+        for table in np.unique(visits.sweep_table[~np.isnan(exact)]).tolist():
+            rows = (visits.sweep_table == table) & ~np.isnan(exact)
+            light = model.light(exact[rows], table, visits.center[rows])
+            chances[rows] = light / light.sum(1, keepdims=True)
+        deviation = np.sqrt(visits.spectrum.sum(1, keepdims=True) * chances)
+        slopes *= deviation
+        shifts = slopes[0] / (np.linalg.norm(slopes[0], axis=1, keepdims=True) + 1e-300)
+        slopes[0] = visits.spectrum / deviation - deviation
+        slopes -= shifts * np.einsum("pvb,vb->pv", slopes, shifts)[..., None]
+        return cls(slopes[0], shifts, slopes[1:], paired)
 
 
 class ShapeLearner:
@@ -18,25 +61,22 @@ class ShapeLearner:
         self.line = line
         self._information = np.eye(2) / 0.1**2
 
-    def update(self, aligned: Floats, offsets: Floats, sweep: Sweep) -> None:
-        """Take in `aligned`[g]: the spectra, each weighted by its chance of a dip at offset g."""
-        here = log_shares(sweep, self.line, offsets)
-        slopes = np.stack(
-            [log_shares(sweep, self._scaled(-1e-4 * axis), offsets) - here for axis in np.eye(2)]
-        )
-        slopes /= -1e-4
-        expected = aligned.mean(1, keepdims=True) * np.exp(here)
-        fresh = np.einsum("igb,jgb->ij", slopes * expected, slopes)
+    def update(self, residuals: Residuals, model: Model) -> None:
+        slopes = residuals.by_shape.reshape(2, -1) / model.noise.white**0.5
+        fresh = slopes @ slopes.T
         self._information = self._information * np.exp(-fresh[1, 1] * _PRECISION**2) + fresh
-        score = np.einsum("igb,gb->i", slopes, aligned)
+        # The residuals are those of the line in force, which lags behind ours.
+        ahead = np.log(np.divide(_numbers(self.line), _numbers(model.line)))
+        score = slopes @ residuals.values.ravel() / model.noise.white**0.5 - fresh @ ahead
         step = np.linalg.solve(self._information + np.eye(2), score)
-        line = self._scaled(np.clip(step, -0.3, 0.3))
+        line, sweep = scaled(self.line, *np.exp(np.clip(step, -0.3, 0.3))), model.sweep
         linewidth = float(np.clip(line.linewidth, sweep.span / sweep.bins / 2, 2 * sweep.span))
         self.line = replace(line, linewidth=linewidth)
 
-    def _scaled(self, step: Floats) -> LineShape:
-        return replace(
-            self.line,
-            linewidth=float(self.line.linewidth * np.exp(step[0])),
-            contrast=float(np.clip(self.line.contrast * np.exp(step[1]), 1e-4, 0.95)),
-        )
+    def differs_from(self, line: LineShape) -> bool:
+        """Templates are kept for each shape, so small changes wait until they add up."""
+        return bool(np.abs(np.divide(_numbers(self.line), _numbers(line)) - 1).max() > 0.02)
+
+
+def _numbers(line: LineShape) -> tuple[float, float]:
+    return line.linewidth, line.contrast

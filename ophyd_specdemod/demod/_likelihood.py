@@ -9,7 +9,7 @@ from ._estimates import NO_DIP, TWO_DIPS, VALID, Estimates
 from ._fit import Fit, Fitter
 from ._fold import Records
 from ._line import Floats, LineShape
-from ._posterior import MISFITS, NEEDS_POLISH, Grid, grid_for, locate
+from ._posterior import MISFITS, NEEDS_POLISH, Located, Prior, locate, prior_for
 from ._scoring import LEVEL, PLACE
 from ._sweep import Sweep
 
@@ -28,8 +28,8 @@ def estimate_likelihood(
     found, doubts = Estimates(records.pixels), np.zeros(records.pixels, np.uint8)
     if line is None:
         _fit_freely(records, sweep, profile, found, doubts)
-    elif grid := grid_for(sweep, line):
-        _search_grid(records, grid, found, doubts)
+    elif prior := prior_for(sweep, line):
+        _search_grid(records, prior, found, doubts)
         found.half_width.fill(line.linewidth / 2 / sweep.span)
         found.contrast.fill(line.contrast)
     else:
@@ -46,10 +46,12 @@ def estimate_likelihood(
     return found
 
 
-def _search_grid(records: Records, grid: Grid, found: Estimates, doubts: NDArray[np.uint8]) -> None:
+def _search_grid(
+    records: Records, prior: Prior, found: Estimates, doubts: NDArray[np.uint8]
+) -> None:
     outputs = found.place, found.error, found.level, found.reason, doubts
-    for rows, folded, photons in records.blocks(width=len(grid.places) // 4):
-        locate(grid, folded, photons, *(values[rows] for values in outputs))  # type: ignore[arg-type]
+    for rows, folded, photons in records.blocks(width=len(prior.places) // 4):
+        locate(prior, folded, photons, Located._make(values[rows] for values in outputs))
 
 
 def _fit_place(
@@ -81,13 +83,18 @@ def _fit_freely(
 
 def _guess(folded: Floats, photons: Floats, sweep: Sweep) -> tuple[Floats, Floats]:
     """Place and error for a usual line, where the fit has only followed the noise."""
-    grid = grid_for(sweep, LineShape(sweep.span / 3, 0.2))
-    assert grid is not None
+    prior = prior_for(sweep, LineShape(sweep.span / 3, 0.2))
+    assert prior is not None
     # Scaled down, many photons cannot make a dip that is not there look well placed.
     scale = _FEW_PHOTONS / np.maximum(photons, _FEW_PHOTONS)
     place, error, level = np.empty((3, len(photons)))
     reason, doubts = np.empty((2, len(photons)), np.uint8)
-    locate(grid, folded * scale[:, None], photons * scale, place, error, level, reason, doubts)
+    locate(
+        prior,
+        folded * scale[:, None],
+        photons * scale,
+        Located(place, error, level, reason, doubts),
+    )
     return place, error
 
 

@@ -29,7 +29,7 @@ def harmonics(folded: Floats, sweep: Sweep, count: int) -> NDArray[Any]:
 
 @lru_cache(maxsize=4)
 def _waves(sweep: Sweep, count: int) -> Floats:
-    middles = sweep._edge_phases()[:-1] + 0.5 / sweep.bins
+    middles = sweep.edge_phases()[:-1] + 0.5 / sweep.bins
     return (np.exp(2j * np.pi * np.outer(middles, np.arange(count + 1))) / sweep.bins).view(float)
 
 

@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from ._compiled import helper, kernel
 from ._estimates import NO_DIP, NO_IDEA, NO_PHOTONS, OUTSIDE_WINDOW, VALID
-from ._line import PROFILES, Floats, LineShape, dip_profile
+from ._line import Floats, LineShape
 from ._sweep import Sweep
+from .model import Model, Probes
 
-_POINTS_A_HALF_WIDTH = 4
-_LARGEST_TABLE, _MOST_POINTS = 4_000_000, 2000
 _PRIOR_OUTSIDE = 0.01
 # The log Bayes factor against flat light that a valid dip needs. Flat light reaches it less
 # easily as the expected evidence rises through _AMPLE, so it is lowered there. Under 2 % pass.
@@ -24,76 +23,63 @@ _INSIDE = 0.8
 _FEW = (4.0, 5.2)
 _BROAD = (0.45, 0.7)
 # Standard deviations by which the spectrum must depart from the line to get a closer look.
-_MISFIT = 4.2
+MISFIT = 4.2
 # Interpolation is good to about a thousandth of a half width. Below this error it would show.
-_FINE = 0.01
+FINE = 0.01
 
 MISFITS, NEEDS_POLISH = 1, 2
 
 
-class Grid(NamedTuple):
+class Prior(NamedTuple):
+    """The part of a model's grid that a lone spectrum is searched on, in spans."""
+
     places: Floats
     shares: Floats
-    """(places, bins): log of each bin's share of the photons, relative to flat light."""
-    prior: Floats
+    weights: Floats
     light: Floats
     """Sum over the bins, in units of the level."""
-    probes: NDArray[np.intp]
-    """The places where a second dip is looked for."""
-    expected: Floats
-    """(places, probes): a photon's mean contribution to each probe's log-likelihood."""
-    precision: Floats
-    """One over the variance of that contribution."""
+    probes: Probes
     scale: float
-    """The half width, or what the bins or the window make of it."""
     evidence: float
     """The expected log-likelihood ratio a photon, for a centred dip."""
 
 
+class Located(NamedTuple):
+    place: Floats
+    error: Floats
+    level: Floats
+    reason: NDArray[np.uint8]
+    doubts: NDArray[np.uint8]
+    """MISFITS, NEEDS_POLISH, both or neither."""
+
+
 @lru_cache(maxsize=8)
-def grid_for(sweep: Sweep, line: LineShape) -> Grid | None:
-    """None if the table would be too large."""
-    half_width = line.linewidth / 2 / sweep.span
-    scale = min(max(half_width, 0.15 / sweep.bins), 0.2)
-    spacing = scale / _POINTS_A_HALF_WIDTH
-    reach = 0.5 + 1.5 * scale + min(max(PROFILES[line.profile].shifts) / sweep.span, 0.5)
-    side = int(np.ceil(reach / spacing))
-    if 2 * side > min(_LARGEST_TABLE / sweep.bins, _MOST_POINTS):
+def prior_for(sweep: Sweep, line: LineShape) -> Prior | None:
+    """None if the model's grid cannot resolve the line."""
+    model = Model(sweep, line)
+    if not model.resolved:
         return None
-    places = np.linspace(-side * spacing, side * spacing, 2 * side + 1, dtype=np.float64)
-    dips = dip_profile(sweep, places * sweep.signed_span, line.linewidth, line.profile)
-    light = 1 - line.contrast * dips
-    chances = light / light.sum(1, keepdims=True)
-    shares = np.log(chances * sweep.bins)
-    prior = np.clip((0.5 - np.abs(places)) / 0.1, _PRIOR_OUTSIDE, 1)
-    probes = np.flatnonzero(np.abs(places) <= 0.5)[1::3].copy()
-    return Grid(
+    templates = model.templates()
+    kept = np.flatnonzero(np.abs(model.offsets) < model.reach + model.spacing)
+    # Places run the way that the chirp does.
+    kept = kept if sweep.direction == "up" else kept[::-1]
+    places, probes = model.offsets[kept] / sweep.signed_span, templates.probes
+    weights = np.clip((0.5 - np.abs(places)) / 0.1, _PRIOR_OUTSIDE, 1)
+    return Prior(
         places=places,
-        shares=shares,
-        prior=prior / prior.sum(),
-        light=light.sum(1),
-        probes=probes,
-        expected=chances @ shares[probes].T,
-        precision=1 / np.maximum(shares[probes].var(1), 1e-100),
-        scale=scale,
-        evidence=float(chances[side] @ shares[side]),
+        shares=templates.shares[kept],
+        weights=weights / weights.sum(),
+        light=templates.light[kept] * sweep.bins,
+        probes=Probes(np.abs(probes.places - kept[0]), probes.expected[kept], probes.precision),
+        scale=model.scale / sweep.span,
+        evidence=float(templates.evidence[len(model.offsets) // 2]),
     )
 
 
-def locate(
-    grid: Grid,
-    folded: Floats,
-    photons: Floats,
-    place: Floats,
-    error: Floats,
-    level: Floats,
-    reason: NDArray[np.uint8],
-    doubts: NDArray[np.uint8],
-) -> None:
-    """Fill in the last five arguments. `doubts` gets MISFITS, NEEDS_POLISH, both or neither."""
-    scores, sums = grid.shares @ folded.T, np.zeros((7, len(folded)))
-    _integrate(scores, grid.places, grid.prior, sums)
-    _decide(scores, sums, photons, grid.places, *grid[3:], place, error, level, reason, doubts)
+def locate(prior: Prior, folded: Floats, photons: Floats, found: Located) -> None:
+    scores, sums = prior.shares @ folded.T, np.zeros((7, len(folded)))
+    _integrate(scores, prior.places, prior.weights, sums)
+    _decide(scores, sums, photons, prior, found)
 
 
 @helper
@@ -159,23 +145,10 @@ def _integrate(scores: Floats, places: Floats, prior: Floats, sums: Floats) -> N
 
 
 @kernel
-def _decide(
-    scores: Floats,
-    sums: Floats,
-    photons: Floats,
-    places: Floats,
-    light: Floats,
-    probes: NDArray[np.intp],
-    expected: Floats,
-    precision: Floats,
-    scale: float,
-    evidence: float,
-    place: Floats,
-    error: Floats,
-    level: Floats,
-    reason: NDArray[np.uint8],
-    doubts: NDArray[np.uint8],
-) -> None:
+def _decide(scores: Floats, sums: Floats, photons: Floats, prior: Prior, found: Located) -> None:
+    places, light, scale, evidence = prior.places, prior.light, prior.scale, prior.evidence
+    probes, expected, precision = prior.probes
+    place, error, level, reason, doubts = found
     size, spacing = len(places), places[1] - places[0]
     chances = 1.1 * np.log(0.2 / scale)
     for p in range(len(photons)):
@@ -207,7 +180,7 @@ def _decide(
             usual = expected[below, k] + part * (expected[below + 1, k] - expected[below, k])
             excess = scores[probes[k], p] - photons[p] * usual
             misfit = max(misfit, excess * excess * precision[k])
-        doubts[p] = MISFITS * (misfit > _MISFIT**2 * photons[p])
+        doubts[p] = MISFITS * (misfit > MISFIT**2 * photons[p])
 
         inside = sums[5, p] > _INSIDE * sums[6, p] or variance + error[p] ** 2 < spacing**2
         needed = _EVIDENCE - _RELIEF * _ramp(photons[p] * evidence - chances, _AMPLE[0], _AMPLE[1])
@@ -222,4 +195,4 @@ def _decide(
             reason[p] = OUTSIDE_WINDOW
         else:
             reason[p] = VALID if abs(x - peak) < scale else NO_DIP
-            doubts[p] += NEEDS_POLISH * (error[p] < _FINE * scale)
+            doubts[p] += NEEDS_POLISH * (error[p] < FINE * scale)

@@ -55,6 +55,6 @@ class Sweep:
         """The frequency at the sweep's end minus that at its start."""
         return DIRECTIONS[self.direction] * self.span
 
-    def _edge_phases(self) -> NDArray[np.float64]:
+    def edge_phases(self) -> NDArray[np.float64]:
         """How far through the chirp, in sweeps, each of the bins + 1 edges lies."""
         return np.arange(self.bins + 1) / self.bins - self.delay * self.rate

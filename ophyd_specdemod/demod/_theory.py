@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import finite, positive, whole
-from ._line import Floats, LineShape, dip_profile
+from ._line import Floats, LineShape
 from ._sweep import MAX_BINS, MIN_BINS, Sweep
+from .model import Model
 
 _FINE_BINS = 5000
 
@@ -83,7 +84,7 @@ def light(line: LineShape, span: float, offset: ArrayLike, bins: int) -> Floats:
     if whole("bins", bins, MIN_BINS) > MAX_BINS:
         raise ValueError(f"bins must be at most {MAX_BINS}, not {bins}.")
     sweep = Sweep(center=0.0, span=span, rate=1.0, dwell=1 / bins)
-    return 1 - line.contrast * dip_profile(sweep, offset, line.linewidth, line.profile)
+    return Model(sweep, line).light(offset)
 
 
 def information(line: LineShape, span: float, offset: ArrayLike, bins: int) -> Floats:

@@ -3,17 +3,20 @@
 from ._awg import AWG, Chirp
 from ._counter import Counter
 from ._detector import SpectrumDemodDetector
-from ._errors import InstrumentError, ResonanceNotFound
 from ._lo import LocalOscillator
 from ._microscope import Microscope
-from ._stage import Stage
+from ._stage import Flight, Stage
+from .errors import InstrumentError, ResonanceNotFound
+from .requests import Measurements
 
 __all__ = [
     "AWG",
     "Chirp",
     "Counter",
+    "Flight",
     "InstrumentError",
     "LocalOscillator",
+    "Measurements",
     "Microscope",
     "ResonanceNotFound",
     "SpectrumDemodDetector",

@@ -6,9 +6,9 @@ from typing import Any
 from ophyd import Component as Cpt
 
 from ..checks import finite
-from ._errors import blaming
 from ._instrument import Instrument
-from ._signals import Knob, switch
+from .errors import errors_named
+from .signals import InstrumentSetting, switch
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class AWG(Instrument):
     `max_chirps` is how many it can hold; 1 if it cannot hop.
     """
 
-    offset = Cpt(Knob, check=finite, units="Hz", precision=0, kind="config")
-    output = Cpt(Knob, check=switch, kind="omitted")
+    offset = Cpt(InstrumentSetting, check=finite, units="Hz", precision=0, kind="config")
+    output = Cpt(InstrumentSetting, check=switch, kind="omitted")
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class AWG(Instrument):
         self.check(chirp)
         self.output.put(False)
         self.chirp = None
-        with blaming(self.name):
+        with errors_named(self.name):
             self._load(chirp)
         self.chirp = chirp
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import InstrumentError, blaming
 from ._instrument import Instrument
+from .errors import InstrumentError, errors_named
 
 _TIMEOUT_MARGIN = 2.0
 
@@ -61,7 +61,7 @@ class Counter(Instrument):
             raise self._unwired("the AFM's pixel clock", "pixel_clock")
         self._dwell, self._last_totals = dwell, {}
         self._fork, self._pixel_clock = fork, pixel_clock
-        with blaming(self.name):
+        with errors_named(self.name):
             self._start(dwell)
 
     def read_bins(self, count: int) -> NDArray[np.uint32]:
@@ -82,12 +82,12 @@ class Counter(Instrument):
 
     def elapsed_bins(self) -> int:
         """How many bins have ended since `start`, read or not."""
-        with blaming(self.name):
+        with errors_named(self.name):
             return self._elapsed_bins()
 
     def finish(self) -> None:
         """Stop counting. Harmless when not counting."""
-        with blaming(self.name):
+        with errors_named(self.name):
             self._finish()
 
     def now(self) -> float:
@@ -108,7 +108,7 @@ class Counter(Instrument):
     ) -> NDArray[np.uint32]:
         last = self._last_totals.get(source)
         wanted = count + (last is None)
-        with blaming(self.name):
+        with errors_named(self.name):
             totals = read(wanted, count * self._dwell + _TIMEOUT_MARGIN)
         if len(totals) != wanted:
             raise InstrumentError(

@@ -1,33 +1,37 @@
 """The detector that plans trigger and read."""
 
-import atexit
-import threading
-from collections.abc import Callable, Collection
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+from bluesky.run_engine import in_bluesky_event_loop
+from bluesky.utils import NoReplayAllowed
 from ophyd import Component as Cpt
 from ophyd import Device
 from ophyd.status import Status
 
 from ..checks import finite, not_negative, one_of, positive, whole
-from ..demod import METHODS, ZERO_FIELD_SPLITTING, LineShape, Reason
-from ..demod._line import PROFILES
-from ..demod._spin import TRANSITIONS
-from ..demod._sweep import DIRECTIONS
+from ..demod import METHODS, ZERO_FIELD_SPLITTING, Reason
+from ..demod.model import DIRECTIONS, PROFILES
+from ..demod.spin import TRANSITIONS
+from ..demod.visits import Visits
 from ..documents import EVERY_QUANTITY, FORMAT_VERSION, GRADIOMETRY, Quantity
-from ._acquisition import TRACKERS, Acquisition
+from ..imaging import only_visit
 from ._awg import AWG
 from ._counter import Counter
-from ._errors import Interrupted
 from ._lo import LocalOscillator
-from ._microwaves import switch_off
-from ._search import LONG_LOOK, learn, look, search
-from ._settings import Settings
-from ._signals import Reading, Setting, in_background, switch
+from ._worker import Worker
+from .acquisition import TRACKERS, Acquisition
+from .requests import MAX_MEASURED_BINS, Measurements, Request, ScanSettings
+from .results import Results
+from .search import ensure_line
+from .settings import Settings
+from .signals import Outcome, Reading, Setting, finished, in_background, switch
 
-_STOP_TIMEOUT = 15.0
+# What finding the resonance again changes, and a scan therefore does not hold.
+_FREE = ("start_center", "learned_linewidth", "learned_contrast")
 
 
 def _reading(name: str, kind: str = "normal") -> Cpt:
@@ -58,6 +62,8 @@ class SpectrumDemodDetector(Device):
     sweeps = _reading("sweeps")
     locked = _reading("locked")
     repaired = _reading("repaired")
+    mean_field = _reading("mean_field")
+    valid_share = _reading("valid_share")
     setting_changes = _reading("setting_changes")
     gradient = _reading("gradient", "omitted")
     gradient_error = _reading("gradient_error", "omitted")
@@ -99,60 +105,176 @@ class SpectrumDemodDetector(Device):
     ) -> None:
         super().__init__(name=name, **kwargs)
         self.awg, self.lo, self.counter = awg, lo, counter
-        self._acquisition: Acquisition | None = None
-        self._microwaves_on = False
-        self._looked_for_line = False
-        self._cancel = threading.Event()
-        self._busy = threading.Lock()
-        self._setting_names = [
-            name for name in self.component_names if isinstance(getattr(self, name), Setting)
+        self.pauses = 0
+        self.setting_names = [
+            n for n in self.component_names if isinstance(getattr(self, n), Setting)
         ]
+        self._worker: Worker | None = None
+        self._staged_for: ScanSettings | None = None
+        self._scans: dict[ScanSettings, dict[str, Any]] = {}
+        """Those that are open, outermost first, each with the values to put back."""
+        self._request: Request[Any] | None = None
+        self._flight: Outcome | None = None
+        self._uncollected: list[dict[str, Any]] = []
+        self._to_collect: Measurements | None = None
+        self._first_count: float | None = None
         for cause in (self.power, self.line_profile):
             cause.subscribe(self._forget_line, run=False)
         self.gradiometry.subscribe(self._show_gradient, run=False)
 
+    @property
+    def staged(self) -> bool:
+        return self._worker is not None
+
+    @property
+    def window_center(self) -> float:
+        """In Hz. Until the detector is staged, where the window will start."""
+        if self._worker is None:
+            return self.settings().sweep.center
+        return self._worker.acquisition.microwaves.center
+
+    def settings(self, **changes: Any) -> Settings:
+        """A snapshot of the settings, with `changes` made. Raises ValueError if they clash."""
+        return Settings.of(
+            {name: getattr(self, name).get() for name in self.setting_names} | changes
+        )
+
+    def acquisition(self, **changes: Any) -> Acquisition:
+        """The same, checked against the instruments, which it does not touch."""
+        return Acquisition(self.awg, self.lo, self.counter, self.settings(**changes))
+
     def stage(self) -> list[Any]:
-        acquisition = self._checked_acquisition()
+        acquisition = self.acquisition()
         staged = super().stage()
         try:
-            self._acquisition, self._looked_for_line = acquisition, False
-            for signal, dtype in ((self.spectrum, np.uint32), (self.sidebands, np.float32)):
-                signal.publish(np.zeros(acquisition.settings.sweep.bins, dtype))
-            self._cancel.clear()
+            self._worker = Worker(self.awg, self.lo, acquisition)
+            self._blank_spectra()
             self.setting_changes.publish(0)
-            atexit.register(self.unstage)
-            self._switch_on()
+            self._worker.switch_on()
         except BaseException:
             self.unstage()
             raise
         return staged
 
     def unstage(self) -> list[Any]:
+        worker, self._worker, self._staged_for = self._worker, None, None
         try:
-            if self._acquisition is not None:
-                self.pause()
+            if worker is not None:
+                worker.close()
         finally:
-            self._acquisition = None
-            atexit.unregister(self.unstage)
             unstaged = super().unstage()
         return unstaged
 
     def pause(self) -> None:
         """Cut any measurement short and switch the microwaves off until the next one."""
-        if self._acquisition is None:
-            return
-        self._cancel.set()
-        stopped = self._busy.acquire(timeout=_STOP_TIMEOUT)
-        try:
-            self._switch_off()
-        finally:
-            if stopped:
-                self._busy.release()
+        self.pauses += 1
+        self.stop()
+        if self._scans and not list(self._scans)[-1].replay and in_bluesky_event_loop():
+            raise NoReplayAllowed
+
+    def stop(self, *, success: bool = False) -> None:
+        """As `pause`, whatever `success` is."""
+        if worker := self._worker:
+            worker.stop()
 
     def trigger(self) -> Status:
+        if self._request and not self._request.collected:
+            request, self._request = self._request, None
+            return self._submit(request.run)
         self.valid.publish(False)
         self.reason.publish(Reason.NOT_SCANNED.value)
         return self._submit(self._measure)
+
+    def prepare(self, value: Measurements | int | Request[Any] | ScanSettings) -> Status:
+        """Say what each `kickoff` is to count, and learn the line if need be.
+
+        Parameters
+        ----------
+        value
+            `Measurements`, or just how many.
+        """
+        if isinstance(value, ScanSettings):
+            self._begin_scan(value)
+            return finished(self)
+        self._request = request = value if isinstance(value, Request) else Measurements(value)
+        if not isinstance(request, Measurements):
+            return finished(self)
+        if request.count * self.settings().sweep.bins > MAX_MEASURED_BINS:
+            self._request = None
+            raise ValueError(
+                f"That is over {MAX_MEASURED_BINS:,} bins. Take fewer at each kickoff."
+            )
+        self._uncollected = []
+        return self._submit(ensure_line)
+
+    def kickoff(self) -> Status:
+        """Begin to count. The status finishes once the counter runs."""
+        request, counting = self._request or Measurements(), Status(self)
+        self._to_collect = request if isinstance(request, Measurements) else None
+        self._request = self._to_collect
+
+        def begun(*_: object) -> None:
+            if not once:
+                once.append(counting.set_finished())
+
+        def fly(acquisition: Acquisition) -> Any:
+            acquisition.on_counting = begun
+            value = request.run(acquisition)
+            if request.collected:
+                self._uncollected.append(value)
+            return value
+
+        once: list[None] = []
+        self._flight = self._submit(fly)
+        # Only `complete` reports a failure, so that a plan can first store what it has.
+        self._flight.add_callback(begun)
+        return counting
+
+    def complete(self) -> Status:
+        """The status finishes once all that `kickoff` began has been counted."""
+        if self._flight is None:
+            raise RuntimeError(f"Kick {self.name} off before completing it.")
+        return self._flight
+
+    def describe_collect(self) -> dict[str, Any]:
+        if self._to_collect is None:
+            return {}
+        settings, self._first_count = self.settings(), None
+        blank = Visits.empty(self._to_collect.count, settings.sweep.bins, settings.fork is not None)
+        values = settings.reducer().reduce({"": blank}) | {"elapsed": blank.center}
+        return {"primary": self._results(values).describe()}
+
+    def collect(self) -> Iterator[dict[str, Any]]:
+        """One event of arrays for each `kickoff`."""
+        while self._uncollected:
+            values = self._uncollected.pop(0)
+            if self._first_count is None:
+                self._first_count = values["elapsed"][0] - self.settings().sample_time / 2
+            data = self._results(values | {"elapsed": values["elapsed"] - self._first_count}).values
+            yield {
+                "time": (now := time.time()),
+                "data": data,
+                "timestamps": dict.fromkeys(data, now),
+            }
+
+    def end_scan(self, scan: ScanSettings, failed: bool = False) -> None:
+        """Put back what `scan` changed, and switch off if it `failed` or had to stage us.
+
+        This is no message, since a plan that is halted can send none.
+        """
+        if scan not in self._scans:
+            return
+        before, self._request = self._scans.pop(scan), None
+        try:
+            if self._staged_for is scan:
+                self.unstage()
+            elif failed:
+                self.stop()
+            elif self._worker:
+                self._worker.acquisition.stop_counting()
+        finally:
+            self._hold()
+            self._put(before)
 
     def read_configuration(self) -> dict[str, Any]:
         return self._with_instruments("read_configuration", super().read_configuration())
@@ -165,82 +287,75 @@ class SpectrumDemodDetector(Device):
             own.update(getattr(instrument, method)())
         return own
 
-    def _settings(self, **changes: Any) -> Settings:
-        values = {name: getattr(self, name).get() for name in self._setting_names}
-        return Settings.of(values | changes)
+    def _begin_scan(self, scan: ScanSettings) -> None:
+        self.acquisition(**scan.changes)
+        self._scans[scan] = {name: getattr(self, name).get() for name in scan.changes}
+        self._put(scan.changes)
+        self._hold()
 
-    def _checked_acquisition(self, **changes: Any) -> Acquisition:
-        """Raises ValueError unless the settings suit each other and the instruments."""
-        settings = self._settings(**changes)
-        return Acquisition(self.awg, self.lo, self.counter, settings, self._cancel)
+    def _hold(self) -> None:
+        held = any(scan.hold for scan in self._scans)
+        for name in self.setting_names:
+            getattr(self, name).held = held and name not in _FREE
 
-    def _submit(self, work: Callable[[Acquisition], object]) -> Status:
-        """Run `work` in the background with the microwaves on. They go off if it fails."""
-        if self._acquisition is None:
-            raise RuntimeError(f"Stage {self.name} first: its microwaves are off until then.")
-        if not self._busy.acquire(blocking=False):
+    def _put(self, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            getattr(self, name).put(value)
+
+    def _submit(self, job: Callable[[Acquisition], Any]) -> Outcome:
+        # A baseline, `fly` and `stub_wrapper` use a detector without staging it.
+        for_this_job = not (self.staged or self._scans)
+        if not self.staged:
+            if not in_bluesky_event_loop():
+                raise RuntimeError(f"Stage {self.name} first: its microwaves are off until then.")
+            self.stage()
+            self._staged_for = next(iter(self._scans), None)
+        worker = self._worker
+        assert worker is not None
+        if not worker.claim():
             raise RuntimeError(f"{self.name} is still measuring. Wait for it to finish.")
-        self._cancel.clear()
 
-        def run() -> None:
+        def work() -> Any:
+            # Renewed if a setting changed, so that plans can scan settings.
+            if self.settings() != worker.acquisition.settings:
+                worker.renew(self.acquisition())
+                self.setting_changes.publish(self.setting_changes.get() + 1)
+            worker.switch_on()
+            acquisition, known = worker.acquisition, worker.acquisition.settings.line
             try:
-                work(self._ready())
-            except Interrupted:
-                pass
-            except BaseException:
-                self._switch_off()
-                raise
+                return job(acquisition)
             finally:
-                self._busy.release()
+                if (line := acquisition.settings.line) and line != known:
+                    self.learned_linewidth.put(line.linewidth)
+                    self.learned_contrast.put(line.contrast)
+
+        def run() -> Any:
+            try:
+                return worker.run(work)
+            finally:
+                if for_this_job:
+                    self.unstage()
 
         return in_background(run, self)
-
-    def _ready(self) -> Acquisition:
-        """The acquisition, renewed if a setting changed, so that plans can scan settings."""
-        assert self._acquisition is not None
-        old, new = self._acquisition.settings, self._settings()
-        if new != old:
-            center = self._acquisition.microwaves.center
-            self._acquisition = self._checked_acquisition()
-            if new.sweep.center == old.sweep.center:
-                self._acquisition.microwaves.center = center
-            self.setting_changes.publish(self.setting_changes.get() + 1)
-            self._microwaves_on = False
-        if not self._microwaves_on:
-            self._switch_on()
-        return self._acquisition
-
-    def _switch_on(self) -> None:
-        assert self._acquisition is not None
-        self._acquisition.switch_on()
-        self._microwaves_on = True
-
-    def _switch_off(self) -> None:
-        self._microwaves_on = False
-        try:
-            switch_off(self.awg, self.lo)
-        finally:
-            self.counter.finish()
 
     def _measure(self, acquisition: Acquisition) -> None:
         if acquisition.settings.sweep.bins != len(self.spectrum.get()):
             raise ValueError(
                 "The number of bins a sweep cannot change within a run. Unstage first."
             )
-        settings = acquisition.settings
-        if settings.line is None and settings.drive and not self._looked_for_line:
-            first_try = look if settings.tracking == "off" else search
-            if seen := first_try(acquisition) or look(acquisition, LONG_LOOK):
-                self._adopt_line(learn(acquisition, seen))
-            self._looked_for_line = True
-        for name, values in acquisition.demodulate(acquisition.record(tracked=True)).items():
-            getattr(self, name).publish(values[0] if values.ndim > 1 else values[0].item())
+        ensure_line(acquisition)
+        values = acquisition.reducer.reduce({"": acquisition.record(tracked=True)})
+        for name, value in only_visit(values).items():
+            getattr(self, name).publish(value)
 
-    def _adopt_line(self, line: LineShape) -> None:
-        self.learned_linewidth.put(line.linewidth)
-        self.learned_contrast.put(line.contrast)
-        if self._acquisition is not None:
-            self._acquisition.use_line(line)
+    def _results(self, values: dict[str, Any]) -> Results:
+        results = Results(self, {})
+        results.values = {f"{self.name}_{name}": value for name, value in values.items()}
+        return results
+
+    def _blank_spectra(self) -> None:
+        for signal, dtype in ((self.spectrum, np.uint32), (self.sidebands, np.float32)):
+            signal.publish(np.zeros(self.settings().sweep.bins, dtype))
 
     def _show_gradient(self, *, value: bool, **_: Any) -> None:
         for name in GRADIOMETRY:
@@ -251,4 +366,3 @@ class SpectrumDemodDetector(Device):
         if value != old_value:
             self.learned_linewidth.put(0.0)
             self.learned_contrast.put(0.0)
-            self._looked_for_line = False

@@ -2,7 +2,7 @@
 
 from ophyd import Device
 
-from ._errors import blaming
+from .errors import errors_named
 
 
 class Instrument(Device):
@@ -12,14 +12,14 @@ class Instrument(Device):
 
     def identify(self) -> str:
         """Maker, model and serial number, as the instrument reports them."""
-        with blaming(self.name):
+        with errors_named(self.name):
             return self._identify()
 
     def close(self) -> None:
         """Let go of the connection. Harmless when closed already."""
         if not self.closed:
             self.closed = True
-            with blaming(self.name):
+            with errors_named(self.name):
                 self._close()
 
     def _identify(self) -> str:

@@ -6,7 +6,7 @@ from ophyd import Component as Cpt
 
 from ..checks import finite, positive
 from ._instrument import Instrument
-from ._signals import Knob, switch
+from .signals import InstrumentSetting, switch
 
 _POWER_ROUNDING = 0.05
 
@@ -31,9 +31,9 @@ class LocalOscillator(Instrument):
         Those of an Ophyd `Device`, such as `name`.
     """
 
-    frequency = Cpt(Knob, check=finite, units="Hz", precision=0, kind="config")
-    power = Cpt(Knob, check=finite, units="dBm", precision=2, kind="config")
-    output = Cpt(Knob, check=switch, kind="omitted")
+    frequency = Cpt(InstrumentSetting, check=finite, units="Hz", precision=0, kind="config")
+    power = Cpt(InstrumentSetting, check=finite, units="dBm", precision=2, kind="config")
+    output = Cpt(InstrumentSetting, check=switch, kind="omitted")
 
     def __init__(
         self,

@@ -9,8 +9,8 @@ from ._counter import Counter
 from ._detector import SpectrumDemodDetector
 from ._instrument import Instrument
 from ._lo import LocalOscillator
-from ._microwaves import switch_off
 from ._stage import Stage
+from .microwaves import switch_off
 
 
 @dataclass(frozen=True)

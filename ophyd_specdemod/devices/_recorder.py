@@ -1,61 +1,75 @@
-"""Folding the counter's stream into samples."""
+"""Folding the counter's stream into visits."""
 
 import math
 import threading
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..demod import LineShape
-from ..demod._spectra import Spectra
-from ..tracking._tracker import Tracker
+from ..demod.gradient import Fork
+from ..demod.model import Floats, Model
+from ..demod.visits import Visits
+from ..tracking import Tracker
 from ._counter import Counter
-from ._errors import Interrupted, blaming
-from ._microwaves import Microwaves
-from ._settings import Settings
+from .errors import Interrupted, errors_named
+from .microwaves import Microwaves
 
 # Also the longest that a pause has to wait for.
 _READ_SECONDS = 0.2
 
 
 class Recorder:
-    """Gapless samples from one run of the counter, in a window that stays put."""
+    """Gapless visits from one run of the counter, in a window that stays put."""
 
     def __init__(
-        self, counter: Counter, microwaves: Microwaves, settings: Settings, cancel: threading.Event
+        self,
+        counter: Counter,
+        microwaves: Microwaves,
+        model: Model,
+        fork: Fork | None,
+        cancel: threading.Event,
     ) -> None:
         self._counter, self._microwaves, self._cancel = counter, microwaves, cancel
-        self._sweep, self._fork = settings.sweep, settings.fork
+        self.model, self._sweep, self._fork = model, model.sweep, fork
         self._most_sweeps = max(round(_READ_SECONDS * self._sweep.rate), 1)
+        self._began = counter.now()
         self.sweeps_read = 0
 
-    def take(self, samples: int, sweeps: int) -> Spectra:
-        spectra = Spectra.empty(samples, self._sweep.bins, self._fork is not None)
-        spectra.center[:], spectra.sweeps[:] = self._microwaves.center, sweeps
-        together = max(self._most_sweeps // sweeps, 1)
-        for first in range(0, samples, together):
-            block = slice(first, min(first + together, samples))
-            for done in range(0, sweeps, self._most_sweeps):
-                self._fold(spectra, block, min(sweeps - done, self._most_sweeps), slice(None))
-        return spectra
+    def skip(self, sweeps: int) -> None:
+        if sweeps:
+            Recorder.take(self, 1, sweeps)
 
-    def _fold(self, spectra: Spectra, block: slice, sweeps: int, kept: slice) -> None:
-        """Read `sweeps` for each sample of `block`, and add the `kept` ones to it."""
+    def take_timed(self, count: int, sweeps: int) -> tuple[Visits, Floats]:
+        """Also the middle of each visit, on the counter's clock."""
+        middles = self.sweeps_read + sweeps * (np.arange(count) + 0.5)
+        return self.take(count, sweeps), self._began + middles / self._sweep.rate
+
+    def take(self, count: int, sweeps: int) -> Visits:
+        visits = Visits.empty(count, self._sweep.bins, self._fork is not None)
+        visits.center[:], visits.sweeps[:] = self._microwaves.center, sweeps
+        together = max(self._most_sweeps // sweeps, 1)
+        for first in range(0, count, together):
+            block = slice(first, min(first + together, count))
+            for done in range(0, sweeps, self._most_sweeps):
+                self._fold(visits, block, min(sweeps - done, self._most_sweeps), slice(None))
+        return visits
+
+    def _fold(self, visits: Visits, block: slice, sweeps: int, kept: slice) -> None:
+        """Read `sweeps` for each visit of `block`, and add the `kept` ones to it."""
         if self._cancel.is_set():
             raise Interrupted
         shape = (block.stop - block.start, sweeps, self._sweep.bins)
         raw = self._counter.read_bins(math.prod(shape)).reshape(shape)[:, kept]
         self.sweeps_read += shape[0] * sweeps
-        spectra.spectrum[block] += raw.sum(1, np.uint32)
+        visits.spectrum[block] += raw.sum(1, np.uint32)
         if self._fork is None:
             return
         edges = self._counter.read_fork(math.prod(shape)).reshape(shape)[:, kept]
         if raw.shape[1] > 1:
-            with blaming(self._counter.name):
+            with errors_named(self._counter.name):
                 sidebands, weight = self._fork.fold(raw, edges, self._sweep.dwell)
-            spectra.sidebands[block] += sidebands
-            spectra.fork_weight[block] += weight
+            visits.sidebands[block] += sidebands
+            visits.fork_weight[block] += weight
 
 
 class _Stretch(NamedTuple):
@@ -66,7 +80,7 @@ class _Stretch(NamedTuple):
 
 
 class TrackingRecorder(Recorder):
-    """Gapless samples, with the window moved between them as a tracker asks.
+    """Gapless visits, with the window moved between them as a tracker asks.
 
     The counter runs on through a retune. Its position before and after the command brackets the
     moment that the window moved, and the sweeps in between are left out.
@@ -76,28 +90,28 @@ class TrackingRecorder(Recorder):
         self,
         counter: Counter,
         microwaves: Microwaves,
-        settings: Settings,
+        model: Model,
+        fork: Fork | None,
         cancel: threading.Event,
         tracker: Tracker,
-        line: Callable[[], LineShape],
     ) -> None:
-        super().__init__(counter, microwaves, settings, cancel)
-        self._tracker, self._line = tracker, line
+        super().__init__(counter, microwaves, model, fork, cancel)
+        self._tracker = tracker
         self._stretches = [_Stretch(0, microwaves.center)]
 
-    def take(self, samples: int, sweeps: int) -> Spectra:
-        spectra = Spectra.empty(samples, self._sweep.bins, self._fork is not None)
-        for index in range(samples):
+    def take(self, count: int, sweeps: int) -> Visits:
+        visits = Visits.empty(count, self._sweep.bins, self._fork is not None)
+        for index in range(count):
             if self.sweeps_read > self._stretches[-1].first:
                 self._steer(sweeps)
-            center, kept = self._take_one(spectra, index, sweeps)
-            self._tracker.observe(spectra.spectrum[index], kept, center, self._line())
-            spectra.center[index], spectra.sweeps[index] = center, kept
-            spectra.locked[index] = self._tracker.locked
-        return spectra
+            center, kept = self._take_one(visits, index, sweeps)
+            self._tracker.observe(visits.spectrum[index], kept, center, self.model)
+            visits.center[index], visits.sweeps[index] = center, kept
+            visits.locked[index] = self._tracker.locked
+        return visits
 
-    def _take_one(self, spectra: Spectra, index: int, sweeps: int) -> tuple[float, int]:
-        """Fold the longest run of a sample's sweeps that is sure to share one window."""
+    def _take_one(self, visits: Visits, index: int, sweeps: int) -> tuple[float, int]:
+        """Fold the longest run of a visit's sweeps that is sure to share one window."""
         begin, end = self.sweeps_read, self.sweeps_read + sweeps
         ends = [stretch.first for stretch in self._stretches[1:]] + [end]
         runs = [
@@ -108,7 +122,7 @@ class TrackingRecorder(Recorder):
         length, first, center = max(runs)
         while (at := self.sweeps_read) < end:
             kept = slice(max(first - at, 0), max(first + length - at, 0))
-            self._fold(spectra, slice(index, index + 1), min(end - at, self._most_sweeps), kept)
+            self._fold(visits, slice(index, index + 1), min(end - at, self._most_sweeps), kept)
         return (center, length) if length > 0 else (self._microwaves.center, 0)
 
     def _steer(self, sweeps: int) -> None:

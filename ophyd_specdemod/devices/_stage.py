@@ -2,25 +2,70 @@
 
 import threading
 import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from ophyd import Component as Cpt
 from ophyd import PositionerBase
 from ophyd.status import Status
 from ophyd.utils import LimitError
 
-from ..checks import finite
-from ._errors import InstrumentError, blaming
+from ..checks import finite, positive
 from ._instrument import Instrument
-from ._signals import in_background
+from .errors import InstrumentError, errors_named
+from .signals import Outcome, finished, in_background
 
 Path = NDArray[np.float64]
 """Positions, shape (points, 2), x then y."""
 
+MAX_STEPS = 10_000_000
 _RAMP_STEP = 2e-4
 _TIMEOUT_MARGIN = 2.0
+
+
+@dataclass(frozen=True)
+class Flight:
+    """A path for a `Stage` to fly once the detector starts to count.
+
+    Parameters
+    ----------
+    points
+        Shape (points, 2): the x and y, in the stage's units, at the middle of each measurement.
+    point_time
+        Seconds from one point to the next: the detector's `integration_time`.
+    step_time
+        Seconds between the small steps in which the stage moves, about a sweep.
+    relative
+        Shift the path so that it begins where the axes were last sent with `set`. That lets
+        `relative_set_wrapper` move a flight too.
+    collected
+        Give the points to `collect`.
+    """
+
+    points: ArrayLike
+    point_time: float
+    step_time: float = 1e-3
+    relative: bool = False
+    collected: bool = True
+
+    def path(self) -> tuple[Path, float]:
+        """Small steps, and the time of each: an even ramp, never past the outer points."""
+        points = np.asarray(self.points, float)
+        if points.ndim != 2 or points.shape[1] != 2 or not len(points):
+            raise ValueError(f"points must have the shape (points, 2), not {points.shape}.")
+        each = positive("point_time", self.point_time) / positive("step_time", self.step_time)
+        steps = max(round(each), 1)
+        if len(points) * steps > MAX_STEPS:
+            raise ValueError(
+                f"A row of over {MAX_STEPS:,} sweeps is too long to fly. Raise the rate, or pass "
+                "(stage.x, stage.y) to step."
+            )
+        place = (np.arange(len(points) * steps) + 0.5) / steps - 0.5
+        path = [np.interp(place, np.arange(len(points)), axis) for axis in points.T]
+        return np.column_stack(path), self.point_time / steps
 
 
 class Axis(PositionerBase):
@@ -56,13 +101,18 @@ class Axis(PositionerBase):
 
     def move(self, position: float, wait: bool = True, **kwargs: Any) -> Status:
         self.check_value(position)
-        status = self.parent._move_in_background({self._index: position}, self)
+        status = self.parent.move_axis(self._index, position)
         if wait:
             status.wait()
         return status
 
     def stop(self, *, success: bool = False) -> None:
         self.parent.stop(success=success)
+
+    def announce(self) -> None:
+        """Tell subscribers, such as a monitor, where the axis is now."""
+        if self._callbacks[self.SUB_READBACK]:
+            self._run_subs(sub_type=self.SUB_READBACK, value=self.position, timestamp=time.time())
 
     def get(self) -> float:
         return self.position
@@ -108,10 +158,17 @@ class Stage(Instrument):
         self._on_line = False
         self._stops = 0
         self._stop_was_success = False
+        self.__target = np.full(2, np.nan)
+        """Where the last move or flight was to end; NaN after a stop."""
+        self.__flown: list[Path] = []
+        self.__points: Path | None = None
+        self.__armed = 0, 0.0
+        """How many stops there had been when the flight was prepared, and its duration."""
+        self.__lands = 0.0
 
     @property
     def position(self) -> NDArray[np.float64]:
-        with blaming(self.name):
+        with errors_named(self.name):
             return np.array(self._read_position(), float)
 
     def move_to(self, x: float, y: float) -> None:
@@ -137,30 +194,108 @@ class Stage(Instrument):
             self._ramp(dict(enumerate(path[0])), stops)
             if not self._play_unless_stopped(stops, path, step_time, with_counter=True):
                 raise InstrumentError(f"{self.name}: stopped on the way to the line's start.")
-            self._on_line = True
+            self._on_line, self.__target = True, path[-1].copy()
 
     def finish_line(self) -> None:
         """Call when the counter has the whole line. Raises if the stage did not keep up."""
-        with blaming(self.name):
-            if not (self._on_line and self._wait(_TIMEOUT_MARGIN)):
+        timeout = max(self.__lands - time.perf_counter(), 0) + _TIMEOUT_MARGIN
+        with errors_named(self.name):
+            if not (self._on_line and self._wait(timeout)):
                 raise InstrumentError(f"{self.name}: the line was cut short.")
+        self.__announce()
+
+    def prepare(self, value: Flight) -> Status:
+        """Go to the start of a flight, which then plays with the counter's next first bin.
+
+        Parameters
+        ----------
+        value
+            The `Flight`.
+        """
+        path, step_time = value.path()
+        shift = np.zeros(2)
+        if value.relative:
+            shift = np.where(np.isnan(self.__target), self.position, self.__target) - path[0]
+        self.check_path(path + shift, step_time)
+        self.__points = np.add(value.points, shift) if value.collected else None
+        self.__armed, self.__flown = (self._stops, len(path) * step_time), []
+        return self.__unless_paused(lambda: self.arm_line(path + shift, step_time))
+
+    def kickoff(self) -> Status:
+        """The stage waits for the detector, so this only starts the clock for `complete`."""
+        if not self.__armed[1]:
+            raise RuntimeError(f"Prepare {self.name} with a Flight before kicking it off.")
+        self.__lands = time.perf_counter() + self.__armed[1]
+        return finished(self)
+
+    def complete(self) -> Status:
+        """The status finishes at the flight's end, and fails if the stage did not keep up."""
+
+        def land() -> None:
+            self.finish_line()
+            self.__flown += [] if self.__points is None else [self.__points]
+
+        return self.__unless_paused(land)
+
+    def describe_collect(self) -> dict[str, Any]:
+        if self.__points is None:
+            return {}
+        array = {"dtype": "array", "shape": [len(self.__points)]}
+        return {
+            self.name: {
+                k: v | array for axis in (self.x, self.y) for k, v in axis.describe().items()
+            }
+        }
+
+    def collect(self) -> Iterator[dict[str, Any]]:
+        """One event for each flight: the points, in a stream of the stage's name."""
+        while self.__flown:
+            data = dict(zip((self.x.name, self.y.name), self.__flown.pop(0).T, strict=True))
+            yield {
+                "time": (now := time.time()),
+                "data": data,
+                "timestamps": dict.fromkeys(data, now),
+            }
+
+    def pause(self) -> None:
+        self.stop(success=True)
 
     def stop(self, *, success: bool = False) -> None:
         """Hold the present position. A move under way fails, unless `success`."""
-        with self._handover, blaming(self.name):
+        with self._handover, errors_named(self.name):
             self._stops += 1
-            self._stop_was_success = success
+            self._stop_was_success, self.__target = success, np.full(2, np.nan)
             self._halt()
 
-    def _move_in_background(self, targets: dict[int, float], axis: Axis) -> Status:
-        stops = self._stops
-        return in_background(lambda: self._ramp(targets, stops), axis)
+    def move_axis(self, index: int, target: float) -> Status:
+        """Begin to move x (`index` 0) or y (1) to `target`, as that axis's `set` does."""
+        axis, stops = (self.x, self.y)[index], self._stops
+        return in_background(lambda: self._ramp({index: target}, stops), axis)
+
+    def __unless_paused(self, work: Callable[[], None]) -> Outcome:
+        """A pause stops the stage, which is no failure. The status then has no value."""
+
+        def run() -> bool | None:
+            try:
+                work()
+            except InstrumentError:
+                if self._stops == stops or not self._stop_was_success:
+                    raise
+                return None
+            return True
+
+        stops = self.__armed[0]
+        return in_background(run, self)
+
+    def __announce(self) -> None:
+        self.x.announce()
+        self.y.announce()
 
     def _ramp(self, targets: dict[int, float], stops: int) -> None:
         # Only the targets: a stage found outside its travel must be able to come back.
         for index, target in targets.items():
             (self.x, self.y)[index].check_value(target)
-        with self._one_move, blaming(self.name):
+        with self._one_move, errors_named(self.name):
             # A line that is still playing would carry the stage away from `start`.
             self._on_line = False
             self._halt()
@@ -174,11 +309,15 @@ class Stage(Instrument):
             )
             if not arrived and not self._stop_was_success:
                 raise InstrumentError(f"{self.name}: stopped before it arrived.")
+            if arrived:
+                self.__target[list(targets)] = list(targets.values())
+        if steps:
+            self.__announce()
 
     def _play_unless_stopped(
         self, stops: int, path: Path, step_time: float, *, with_counter: bool
     ) -> bool:
-        with self._handover, blaming(self.name):
+        with self._handover, errors_named(self.name):
             if stops != self._stops:
                 return False
             self._play(path, step_time, with_counter=with_counter)

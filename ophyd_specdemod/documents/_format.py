@@ -1,8 +1,10 @@
 """What a run's documents hold. Detector, plans, store and callbacks all go by this."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA_KEY = "specdemod"
 
 
@@ -39,6 +41,11 @@ GRADIOMETRY = {
     "sidebands": Quantity("<f4", "counts", 1, "Folded sidebands"),
     "fork_weight": Quantity("<f4", "1", 2, "Sum of squared fork weights"),
 }
+# One number for each event, however many pixels it holds.
+SUMMARY = {
+    "mean_field": Quantity("<f8", "T", 7, "Mean of the valid fields"),
+    "valid_share": Quantity("<f8", "1", 3, "Share that is valid"),
+}
 # In the order that an image lists its variables.
 EVERY_QUANTITY = {
     "iso_b": Quantity("<f4", "1", 3, "Dual iso-B signal"),
@@ -46,6 +53,7 @@ EVERY_QUANTITY = {
     "field_denoised": Quantity("<f8", "T", 7, "Field, denoised"),
     **GRADIOMETRY,
     **RAW,
+    **SUMMARY,
     "row": Quantity("<i8", "1", 0, "Row"),
     "repair_time": Quantity("<f8", "s", 3, "Time spent on repairs"),
     "setting_changes": Quantity("<i4", "1", 0, "Changes of settings since staging"),
@@ -53,6 +61,14 @@ EVERY_QUANTITY = {
 }
 PER_BIN = ("spectrum", "sidebands")
 RETRACE = "_retrace"
+# Format 1 did not record a run's kind, but each kind had a key of its own.
+_KINDS_OF_FORMAT_1 = {
+    "x": "raster",
+    "samples": "trace",
+    "odmr_range": "odmr",
+    "previous_delay": "delay",
+    "benchmark_probe": "sensitivity",
+}
 
 
 def quantity_of(name: str) -> Quantity | None:
@@ -77,6 +93,14 @@ def data_key(quantity: Quantity, source: str, shape: tuple[int, ...] = ()) -> di
 def sample_bytes(bins: int) -> int:
     """The uncompressed size of one pixel or sample."""
     return 4 * (bins - 1) + sum(int(quantity.dtype[2:]) for quantity in QUANTITIES.values())
+
+
+def kind_of(start: Mapping[str, Any]) -> str:
+    """ "raster", "trace", "odmr" and so on for this package's plans, and "stock" for all others."""
+    about = start.get(METADATA_KEY)
+    about = about if isinstance(about, Mapping) else {}
+    in_format_1 = (kind for key, kind in _KINDS_OF_FORMAT_1.items() if key in about)
+    return str(about.get("kind") or next(in_format_1, "stock"))
 
 
 def check_version(version: int) -> None:

@@ -14,8 +14,10 @@ from ._format import (
     METADATA_KEY,
     PER_BIN,
     RETRACE,
+    SUMMARY,
     Quantity,
     check_version,
+    kind_of,
     quantity_of,
 )
 from ._placing import AxisPlacer, motor_fields, position_key
@@ -79,7 +81,7 @@ class Layout:
     @classmethod
     def of(cls, start: Document, descriptor: Document) -> "Layout | None":
         ours = start.get(METADATA_KEY, {})
-        if "x" in ours and "y" in ours:
+        if kind_of(start) == "raster":
             x, y = np.linspace(*ours["x"]), np.linspace(*ours["y"])
             turn = ours.get("angle", 0.0), ours.get("pivot") or middle_of(ours["x"], ours["y"])
             return cls(x, y, ours["x_units"], ours["y_units"], True, ours["snake"], *turn)
@@ -152,7 +154,7 @@ def channels(start: Document, descriptor: Document, detector: str) -> dict[str, 
     for key, about in keys.items():
         name, shape = key.removeprefix(f"{detector}_"), about.get("shape") or ()
         if name != key and (quantity := quantity_of(name)):
-            if name not in ("row", "setting_changes") and name.removesuffix(RETRACE) not in PER_BIN:
+            if name.removesuffix(RETRACE) not in ("row", "setting_changes", *SUMMARY, *PER_BIN):
                 ours[name] = Channel(key, quantity, not shape)
         elif key in start.get(METADATA_KEY, {}).get("signals", ()) or (
             about["dtype"] in ("number", "integer")

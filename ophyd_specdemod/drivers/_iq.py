@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import finite
-from ..demod._sweep import DIRECTIONS
+from ..demod.model import DIRECTIONS
 from ..devices import Chirp
 
 TIMEBASE_RATE = 10e6

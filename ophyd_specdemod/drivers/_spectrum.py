@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..checks import not_negative, one_of, positive
 from ..devices import AWG, Chirp, InstrumentError
-from ..devices._errors import blaming
+from ..devices.errors import errors_named
 from ._iq import TIMEBASE_RATE, IQCorrection, chirp_share, iq_samples
 from ._vendor import vendor_library
 from .options import REFERENCES, SIDEBANDS
@@ -86,7 +86,7 @@ class SpectrumAWG(AWG):
         self._allow_for_lookahead(1e-3)
         self._spcm = vendor_library("spcm", "spectrum", name)
         self._card = self._spcm.Card(device)
-        with blaming(name), ExitStack() as on_failure:
+        with errors_named(name), ExitStack() as on_failure:
             on_failure.callback(self._release)
             self._card.open()
             if self._card.function_type() != self._spcm.SPCM_TYPE_AO:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..checks import finite, not_negative, one_of, positive, whole
 from ..devices import AWG, Counter, InstrumentError
-from ..devices._errors import blaming
+from ..devices.errors import errors_named
 from ._tag_bins import PICOSECONDS, IrregularMarker, TagBins
 from ._vendor import vendor_library
 from .options import TAGGER_INPUTS, tagger_channels
@@ -93,7 +93,7 @@ class TimeTaggerCounter(Counter):
         self._bins: TagBins
         self._fault = ""
         self._vendor = vendor_library("Swabian.TimeTagger", "timetagger", name)
-        with blaming(name), ExitStack() as on_failure:
+        with errors_named(name), ExitStack() as on_failure:
             self._tagger = self._vendor.createTimeTagger(serial)
             on_failure.callback(self._vendor.freeTimeTagger, self._tagger)
             self._configure(levels, dead_time)

@@ -36,7 +36,7 @@ def check_microscope(
     `move_stage` gives a distance in its units, to go along x and back. `report` is called with
     each finding as it is made.
     """
-    if scope.detector._acquisition is not None:
+    if scope.detector.staged:
         raise RuntimeError(f"{scope.detector.name} is in use. Unstage it before checking.")
     if finite("move_stage", move_stage):
         if scope.stage is None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..checks import finite
 from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector
-from ..devices._microwaves import switch_off
+from ..devices.microwaves import switch_off
 from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG, TimeTaggerCounter
 from ._epics import epics_lo, epics_motors
 from ._schema import Setup, checked_setup
@@ -154,12 +154,12 @@ def _configure(scope: Microscope, setup: Setup) -> None:
         lo.power.check_value(finite(name, value))
         return float(value)
 
-    detector.power._check = allowed_power
+    detector.power.check = allowed_power
     # A new power or profile makes the detector forget the line, so that comes last.
     for name in sorted(setup["detector"], key=lambda name: name.startswith("learned_")):
         getattr(detector, name).put(setup["detector"][name])
     _keep_hops_in_band(scope.awg, lo, detector.span.get())
-    detector._checked_acquisition()
+    detector.acquisition()
     # Tracking dates a retune by the counter's position, which can be this much out of date.
     lo.settle_time += scope.counter.transfer_latency
     scope.awg.hop_latency += scope.counter.transfer_latency

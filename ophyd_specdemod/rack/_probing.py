@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..devices._acquisition import Acquisition
-from ..devices._search import LONG_LOOK, QUICK_LOOK, Sighting, _outward, _sight
+from ..devices.acquisition import Acquisition
+from ..devices.search import LONG_LOOK, QUICK_LOOK, Sighting, outward, sight, sightings
 
 _DRIFT_SECONDS, _DRIFT_BLOCK = 10.0, 0.01
 _TEMPLATE_SECONDS, _SURELY_SETTLED = 2.0, 0.5
@@ -20,15 +20,11 @@ _WATCHED_SECONDS = 0.03
 SIGNIFICANT = 5.0
 
 
-def sweeps_in(acquisition: Acquisition, seconds: float) -> int:
-    return max(round(seconds * acquisition.settings.sweep.rate), 1)
-
-
 def spectrum_at(acquisition: Acquisition, center: float, seconds: float) -> NDArray[np.float64]:
     """Mean counts a sweep, waiting long enough for an LO whose settle_time is wrong."""
     acquisition.move_window(center)
     acquisition.counter.sleep(_SURELY_SETTLED)
-    sweeps = sweeps_in(acquisition, seconds)
+    sweeps = acquisition.settings.sweeps_in(seconds)
     return acquisition.record(1, sweeps).spectrum[0] / sweeps
 
 
@@ -41,19 +37,14 @@ def first_harmonic(spectra: NDArray[Any]) -> Any:
 def find_dip(acquisition: Acquisition, baseband: float) -> Sighting | None:
     """Leave the window on a dip, also where it would appear on the wrong sideband."""
     low, high = acquisition.microwaves.center_range
-    expected = _outward(acquisition)
+    expected = outward(acquisition)
     mirrored = [shifted for c in expected if low <= (shifted := c + 2 * baseband) <= high]
     # The mirrored windows come last, since they may hold the other transition.
     for centers, seconds in product((expected, mirrored), (QUICK_LOOK, LONG_LOOK)):
-        for center in centers:
-            acquisition.move_window(center)
-            if sight(acquisition, seconds) and (seen := _close_in(acquisition, center, seconds)):
+        for _ in sightings(acquisition, centers, seconds):
+            if seen := _close_in(acquisition, acquisition.microwaves.center, seconds):
                 return seen
     return None
-
-
-def sight(acquisition: Acquisition, seconds: float) -> Sighting | None:
-    return _sight(acquisition, acquisition.record(1, sweeps_in(acquisition, seconds)))
 
 
 def _close_in(acquisition: Acquisition, center: float, seconds: float) -> Sighting | None:
@@ -82,7 +73,7 @@ def clock_slip(acquisition: Acquisition) -> tuple[float, float]:
     Slipping bins turn the folded spectrum round, so its first harmonic rotates steadily. The
     slip starts afresh with each run of the counter, so this takes one long run.
     """
-    rate, sweeps = acquisition.settings.sweep.rate, sweeps_in(acquisition, _DRIFT_BLOCK)
+    rate, sweeps = acquisition.settings.sweep.rate, acquisition.settings.sweeps_in(_DRIFT_BLOCK)
     blocks = max(round(_DRIFT_SECONDS * rate / sweeps), 8)
     spectra = acquisition.record(blocks, sweeps).spectrum
     padded = 256 * blocks
@@ -121,7 +112,7 @@ def retune_landing(
     rounds = int(np.clip((noise / _WANTED_ERROR) ** 2, 10, _MOST_RETUNES))
 
     early = int(allowed * sweep.rate)
-    late = sweeps_in(acquisition, _WATCHED_SECONDS + allowed) + 4
+    late = acquisition.settings.sweeps_in(_WATCHED_SECONDS + allowed) + 4
     margin = (allowed + max(sweep.delay, 0)) * sweep.rate
     scores = np.zeros(early + late)
     with acquisition.recording() as recorder:
@@ -131,7 +122,7 @@ def retune_landing(
             spectra = recorder.take(trusted + late - recorder.sweeps_read, 1).spectrum
             scores += sign * (spectra[-len(scores) :] @ weights)
     still_old = (1 - scores / rounds / contrast) / 2
-    templates = sweeps_in(acquisition, _TEMPLATE_SECONDS)
+    templates = acquisition.settings.sweeps_in(_TEMPLATE_SECONDS)
     stale = np.flatnonzero(still_old > SIGNIFICANT * noise * math.sqrt(1 / rounds + 1 / templates))
     landed = int(stale[-1]) + 1 if len(stale) else 0
     seconds = allowed + (landed - early) / sweep.rate

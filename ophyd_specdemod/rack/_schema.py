@@ -6,7 +6,7 @@ from typing import Any
 
 from ..checks import finite, not_negative, one_of, positive, whole
 from ..devices import SpectrumDemodDetector
-from ..devices._signals import Setting
+from ..devices.signals import Setting
 from ..drivers import IQCorrection, PiezoAxis
 from ..drivers.options import (
     BACKENDS,

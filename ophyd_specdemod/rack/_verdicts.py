@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..demod import GYROMAGNETIC_RATIO
-from ..demod._delay import possible_delays, refined_delay
-from ..demod._sweep import DIRECTIONS
+from ..demod.delay import ORDER, SHIFTS, possible_delays, refined_delay
+from ..demod.model import DIRECTIONS
+from ..demod.visits import Visits
 from ..devices import Microscope, Stage
-from ..devices._acquisition import Acquisition
-from ..devices._microwaves import switch_off
-from ..devices._search import LONG_LOOK, Sighting, _on_our_side, not_found, search
-from ..plans._delay import _ORDER, three_windows
+from ..devices.acquisition import Acquisition
+from ..devices.microwaves import switch_off
+from ..devices.requests import Record
+from ..devices.search import LONG_LOOK, Sighting, not_found, on_our_side, search, sight
 from . import _probing
-from ._probing import SIGNIFICANT, sweeps_in
+from ._probing import SIGNIFICANT
 
 # An avalanche photodiode gives up to about a thousand counts a second in the dark.
 _LEAST_COUNT_RATE = 5e3
@@ -51,11 +52,9 @@ class Checks:
         self._learned: dict[str, float] = {}
 
     def _switch_on(self, **changes: Any) -> Acquisition:
-        detector = self._scope.detector
-        detector._cancel.clear()
         settings = {"tracking": "off"} | self._learned | changes
-        self._acquisition = detector._checked_acquisition(**settings)
-        self._acquisition.switch_on()
+        self._acquisition = self._scope.detector.acquisition(**settings)
+        self._acquisition.microwaves.switch_on()
         return self._acquisition
 
     def switch_off(self) -> str:
@@ -66,7 +65,7 @@ class Checks:
         return "the microwaves are off"
 
     def lo(self) -> str:
-        lo, settings = self._scope.lo, self._scope.detector._settings()
+        lo, settings = self._scope.lo, self._scope.detector.settings()
         wanted = settings.sweep.center - self._scope.awg.baseband
         lo.frequency.put(wanted)
         lo.power.put(settings.power)
@@ -87,7 +86,7 @@ class Checks:
         with acquisition.recording() as recorder:
             recorder.take(1, 1)
             first = timed_bins()
-            recorder.take(1, sweeps_in(acquisition, 1.0))
+            recorder.take(1, acquisition.settings.sweeps_in(1.0))
             last = timed_bins()
         counted = (last[1] - first[1]) * sweep.dwell
         slack = counter.transfer_latency + _RATE_TOLERANCE * counted
@@ -99,7 +98,7 @@ class Checks:
         return f"{sweep.rate:g} sweeps/s, each in {sweep.bins} bins of {sweep.dwell * 1e6:g} µs"
 
     def count_rate(self) -> str:
-        sweeps = sweeps_in(self._acquisition, 0.5)
+        sweeps = self._acquisition.settings.sweeps_in(0.5)
         photons = self._acquisition.record(1, sweeps).spectrum.sum()
         rate = photons * self._acquisition.settings.sweep.rate / sweeps
         detail = f"{rate:,.0f} counts/s"
@@ -111,7 +110,7 @@ class Checks:
         return detail
 
     def pulses(self) -> str:
-        sweeps = max(sweeps_in(self._acquisition, 1.0), 2)
+        sweeps = max(self._acquisition.settings.sweeps_in(1.0), 2)
         ratio, error = _variance_ratio(self._acquisition.record(sweeps, 1).spectrum)
         detail = f"the variance is {ratio:.2f} ± {error:.2f} times that of shot noise"
         if ratio > max(_MOST_VARIANCE, 1 + SIGNIFICANT * error):
@@ -125,7 +124,7 @@ class Checks:
     def dip(self) -> str:
         seen = _probing.find_dip(self._acquisition, self._scope.awg.baseband)
         if seen is None:
-            raise Failed("none found", str(not_found(self._acquisition)))
+            raise Failed("none found", str(not_found(self._acquisition.settings)))
         self._seen = seen
         detail = f"{seen.line.contrast:.1%} deep and {seen.line.linewidth / 1e6:.1f} MHz wide"
         if seen.line.linewidth > self._acquisition.settings.sweep.span:
@@ -151,7 +150,7 @@ class Checks:
         self._centre(self._acquisition)
         frequency, spin = self._seen.frequency, self._acquisition.settings.spin
         detail = f"{frequency / 1e9:.5f} GHz, {spin.field(frequency) * 1e6:+.0f} µT beside the bias"
-        if not _on_our_side(self._acquisition, frequency):
+        if not on_our_side(self._acquisition.settings, frequency):
             raise Failed(
                 f"{frequency / 1e9:.5f} GHz, which is the other transition",
                 "Correct bias and transition, or raise search_range.",
@@ -161,7 +160,7 @@ class Checks:
     def _centre(self, acquisition: Acquisition) -> None:
         for _ in range(2):
             # A wrong delay may have put the window beside the dip.
-            seen = _probing.sight(acquisition, LONG_LOOK) or search(acquisition, LONG_LOOK)
+            seen = sight(acquisition, LONG_LOOK) or search(acquisition, LONG_LOOK)
             self._seen = seen or self._seen
             acquisition.move_window(self._seen.frequency)
         self._learned["start_center"] = acquisition.microwaves.center
@@ -181,13 +180,15 @@ class Checks:
     def delay(self) -> str:
         def record(direction: str) -> Any:
             acquisition = self._switch_on(direction=direction)
-            return acquisition.record(1, sweeps_in(acquisition, _DELAY_RECORD_SECONDS)).spectrum[0]
+            return acquisition.record(
+                1, acquisition.settings.sweeps_in(_DELAY_RECORD_SECONDS)
+            ).spectrum[0]
 
         sweep = self._acquisition.settings.sweep
         self._learned["delay"] = self._rough_delay()
         self._centre(self._switch_on())
-        spectra = np.array([record(direction) for direction in _ORDER])
-        signs = np.array([DIRECTIONS[direction] for direction in _ORDER])
+        spectra = np.array([record(direction) for direction in ORDER])
+        signs = np.array([DIRECTIONS[direction] for direction in ORDER])
         delay, error = refined_delay(
             spectra, signs, self._acquisition.settings.sweep, self._seen.line
         )
@@ -205,12 +206,16 @@ class Checks:
 
     def _rough_delay(self) -> float:
         sweep, home = self._acquisition.settings.sweep, self._acquisition.microwaves.center
-        sweeps = sweeps_in(self._acquisition, _DELAY_RECORD_SECONDS)
-        up, down = (
-            three_windows(home, sweeps, self._switch_on(direction=way)) for way in ("up", "down")
+        sweeps = self._acquisition.settings.sweeps_in(_DELAY_RECORD_SECONDS)
+        visits = Visits.join(
+            [
+                Record(sweeps=sweeps, center=center).run(self._switch_on(direction=direction))
+                for direction in DIRECTIONS
+                for center in home + SHIFTS * sweep.span
+            ]
         )
-        counts = up.spectrum.astype(float), down.spectrum.astype(float)
-        delay, *rival = possible_delays(*counts, up.center, sweep, self._seen.line)
+        up, down = np.split(visits.spectrum.astype(float), 2)
+        delay, *rival = possible_delays(up, down, visits.center[: len(up)], sweep, self._seen.line)
         if rival:
             raise Failed(
                 "two values half a sweep apart fit equally well",
@@ -269,7 +274,7 @@ class Checks:
 
     def _fly(self, stage: Stage, start: Any, distance: float) -> None:
         acquisition = self._switch_on()
-        sweeps = sweeps_in(acquisition, max(2 * abs(distance) / stage.max_speed, 0.2)) + 1
+        sweeps = acquisition.settings.sweeps_in(max(2 * abs(distance) / stage.max_speed, 0.2)) + 1
         path = np.linspace(start, start + np.array([distance, 0]), sweeps)
         stage.arm_line(path, 1 / acquisition.settings.sweep.rate)
         with acquisition.recording() as recorder:

@@ -9,14 +9,12 @@ from typing import Any
 
 import event_model
 import numpy as np
-from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from ..checks import finite, one_of, whole
 from ..demod import METHODS, LineShape
-from ..demod._spectra import Spectra
-from ..devices._acquisition import published
-from ..devices._settings import Settings
+from ..demod.visits import Visits
+from ..devices.settings import Settings
 from ..documents import (
     FORMAT_VERSION,
     METADATA_KEY,
@@ -26,14 +24,15 @@ from ..documents import (
     Layout,
     StoredRun,
     data_key,
+    kind_of,
     middle_of,
     quantity_of,
 )
-from ._binning import bin_lines, binned_extent
+from ..imaging import bin_rows, binned_extent, only_visit
 
 Values = dict[str, Any]
 _READ_BYTES = 8_000_000
-_RAW = [field.name for field in fields(Spectra)]
+_RAW = [field.name for field in fields(Visits)]
 
 
 def reprocess(
@@ -62,6 +61,7 @@ def reprocess(
     _check(source, parts, binning, denoise)
     first = parts[0]
     ours = {**first.ours, "format_version": FORMAT_VERSION, "source": first.start["uid"]}
+    ours["kind"] = kind_of(first.start)
     ours.pop("continues", None)
     ours.pop("bytes", None)
 
@@ -84,7 +84,7 @@ def reprocess(
             events = (e.demodulate(values) for e in estimators for values in e.read(bar.update))
         else:
             lines = (values for e in estimators for values in e.read(bar.update))
-            events = bin_lines(lines, binning, estimators[0].estimate)
+            events = bin_rows(lines, binning, estimators[0].reducer)
         if denoise:
             events = _with_denoised(list(events), Layout.of(start, first.descriptor))
         return _emit(store, start, first, changes, events)
@@ -94,9 +94,10 @@ class _Estimator:
     """One stored run's events, through the path that they took live."""
 
     def __init__(self, run: StoredRun, changes: Values, held: bool) -> None:
-        self._run, self._prefix, self._held = run, f"{run.detector}_", held
-        self._settings = Settings.of(run.settings | changes)
-        self._estimator = self._settings.estimator()
+        self._run, self._prefix = run, f"{run.detector}_"
+        self.reducer = Settings.of(run.settings | changes).reducer(
+            kind_of(run.start) == "raster", held
+        )
         keys = run.descriptor["data_keys"]
         self._large = [key for key in keys if self._name(key).removesuffix(RETRACE) in PER_BIN]
         unread = {*PER_BIN, *RESULTS, "gradient", "gradient_error"}
@@ -130,20 +131,15 @@ class _Estimator:
 
     def demodulate(self, values: Values) -> Values:
         single = np.ndim(values["center"]) == 0
-        # The retrace is judged with the same line shape as its trace, so it goes first.
-        for suffix in [s for s in (RETRACE, "") if f"center{s}" in values]:
+        passes = {}
+        for suffix in [name.removeprefix("center") for name in values if name.startswith("center")]:
             raw = {n: values[n + suffix] for n in _RAW if n + suffix in values}
-            spectra = Spectra.of({n: np.asarray(v)[None] if single else v for n, v in raw.items()})
-            found = self.estimate(spectra, learn=not suffix)
-            values |= {name + suffix: v[0] if single else v for name, v in found.items()}
+            passes[suffix] = Visits.of(
+                {n: np.asarray(v)[None] if single else v for n, v in raw.items()}
+            )
+        found = self.reducer.reduce(passes)
+        values |= only_visit(found) if single else found
         return {name: v for name, v in values.items() if name.removesuffix(RETRACE) not in PER_BIN}
-
-    def estimate(self, spectra: Spectra, learn: bool) -> dict[str, NDArray[Any]]:
-        continues = "x" not in self._run.ours or len(spectra) == 1
-        series = self._estimator.estimate(spectra, continues)
-        if learn:
-            self._estimator.absorb(series, hold_line=self._held)
-        return published(spectra, series, self._settings.spin)
 
     def _name(self, key: str) -> str:
         return key.removeprefix(self._prefix)
@@ -168,12 +164,12 @@ def _check(source: StoredRun, parts: list[StoredRun], binning: int, denoise: boo
     keys = first.descriptor.get("data_keys", {})
     if f"{first.detector}_spectrum" not in keys or f"{first.detector}_field" not in keys:
         raise ValueError(f"{source} holds no spectra. Choose a field image, a trace or a count.")
-    of_ours = first.ours and "x" not in first.ours and "samples" not in first.ours
+    kind = kind_of(first.start)
     key = f"{first.detector}_setting_changes"
     scanned = key in keys and len(set(first.columns([key])[key])) > 1
-    if of_ours or scanned or "_config_updates" in first.descriptor:
+    if kind not in ("raster", "trace", "stock") or scanned or "_config_updates" in first.descriptor:
         raise ValueError(f"{source} changed its settings as it went, so it cannot be reprocessed.")
-    if (binning > 1 or denoise) and "x" not in first.ours:
+    if (binning > 1 or denoise) and kind != "raster":
         raise ValueError(f"{source} is not a raster_scan, which binning and denoising need.")
     if binning > 1 and binning > min(first.ours["x"][2], first.ours["y"][2]):
         raise ValueError(f"A binning of {binning} is more than the image is high or wide.")

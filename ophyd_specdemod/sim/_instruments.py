@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..checks import finite
 from ..devices import AWG, Chirp, Counter, InstrumentError, LocalOscillator, Stage
-from ..devices._signals import Setting
+from ..devices.signals import Setting
 from ._world import Floats, World
 
 _BUFFER_SECONDS = 10.0

@@ -11,11 +11,10 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from ..demod import LineShape
-from ..demod._line import Floats
-from ..demod._series import DARK
+from ..demod.model import Floats, Model
+from ..demod.series import DARK
 from ._lattice import Lattice
-from ._tracker import Ground
+from ._tracker import SearchRange
 
 # The ways the field may move from one sample to the next: a drift, and a random step about it
 # (in `Lattice.unit`). Their mixture has heavy tails, and its weights are learned from the data.
@@ -47,11 +46,11 @@ _MOST_CREDIT, _LEAST_CREDIT = 12.0, 3.0
 
 
 class BayesTracker:
-    def __init__(self, ground: Ground, frequency: float) -> None:
-        self._ground = ground
+    def __init__(self, model: Model, limits: SearchRange, frequency: float, method: str) -> None:
+        self._model, self._limits = model, limits
         self._brightness = self._sample_time = 0.0
         self._weights = _FIRST_WEIGHTS.copy()
-        self._lattice = Lattice(ground, frequency)
+        self._lattice = Lattice(model, limits, frequency)
         widths = np.maximum(_STEPS * self._lattice.unit / self._lattice.spacing, 0.35)
         self._reaches = np.ceil(3.5 * widths).astype(np.int64)
         taps = np.arange(-self._reaches.max(), self._reaches.max() + 1)
@@ -60,12 +59,11 @@ class BayesTracker:
         self.restart(frequency)
         # A dry run, so that the seconds of compiling do not fall within a line.
         self.wanted(frequency, 0)
-        _weigh(self._belief, np.ones(len(self._lattice.frequencies)))
-        self._predict()
+        self.observe(np.zeros(model.sweep.bins), 0, frequency, model)
         self.restart(frequency)
 
     def restart(self, frequency: float, guide: Floats | None = None) -> None:
-        self._lattice = Lattice(self._ground, frequency)
+        self._lattice = Lattice(self._model, self._limits, frequency)
         self._belief = np.outer(
             self._weights, self._lattice.around(frequency, self._lattice.unit / 3)
         )
@@ -75,13 +73,13 @@ class BayesTracker:
         self._credit = 0.0
         self.locked = False
 
-    def observe(self, spectrum: NDArray[Any], sweeps: int, center: float, line: LineShape) -> None:
+    def observe(self, spectrum: NDArray[Any], sweeps: int, center: float, model: Model) -> None:
         lattice = self._lattice
-        likelihood, flat = lattice.likelihood(spectrum, center, line)
+        likelihood, flat = lattice.likelihood(spectrum, center, model)
         evidence, by_mode, by_frequency = _weigh(self._belief, likelihood)
         self._credit = min(max(self._credit + math.log(evidence / flat), 0.0), _MOST_CREDIT)
         if sweeps:
-            self._sample_time = max(self._sample_time, sweeps / self._ground.sweep.rate)
+            self._sample_time = max(self._sample_time, sweeps / self._model.sweep.rate)
             brightness = int(spectrum.sum()) / sweeps
             # Darkness is no evidence against the dip, yet no lock outlasts it.
             if brightness < DARK * self._brightness:
@@ -100,12 +98,12 @@ class BayesTracker:
             self._follow(peak)
         self._predict()
 
-    def wanted(self, center: float, dead_samples: float) -> float:
-        lattice, span = self._lattice, self._ground.sweep.span
+    def wanted(self, center: float, dead_visits: float) -> float:
+        lattice, span = self._lattice, self._model.sweep.span
         by_mode, by_frequency = _marginals(self._belief)
         drift = float(by_mode @ self._drifts[_DRIFTS])
-        ahead = drift * max(dead_samples - 0.5, 0)
-        good_enough = 0.88 - 0.18 * min(dead_samples * self._sample_time / _USUAL_SAMPLE, 1)
+        ahead = drift * max(dead_visits - 0.5, 0)
+        good_enough = 0.88 - 0.18 * min(dead_visits * self._sample_time / _USUAL_SAMPLE, 1)
         here = lattice.worth_at(by_frequency, center - ahead)
         # No window is worth more than 1, which settles most samples.
         if here > good_enough:
@@ -145,7 +143,9 @@ class BayesTracker:
         size = len(self._lattice.frequencies)
         shift = self._lattice.index(peak) - size // 2
         if abs(shift) > size // 8:
-            self._lattice = Lattice(self._ground, self._lattice.frequencies[size // 2 + shift])
+            self._lattice = Lattice(
+                self._model, self._limits, self._lattice.frequencies[size // 2 + shift]
+            )
             self._belief = np.roll(self._belief, -shift, axis=1)
             self._belief[:, slice(-shift, None) if shift > 0 else slice(-shift)] = 0
 

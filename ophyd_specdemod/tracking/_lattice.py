@@ -1,35 +1,28 @@
 """A grid of frequencies much wider than the window, on which beliefs are held."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..demod import LineShape, Sweep
-from ..demod._evidence import Evidence
-from ..demod._line import Floats
-from ._tracker import Ground
+from ..demod.model import Floats, Model
+from ._tracker import SearchRange
 
 _MOST_POINTS_EACH_SIDE = 512
-# A window's centre is matched to the grid to this fraction of its spacing.
-_SUBSTEPS = 4
 
 
 class Lattice:
-    def __init__(self, ground: Ground, middle: float) -> None:
-        span, linewidth = ground.sweep.span, ground.line.linewidth
-        self._sweep = replace(ground.sweep, center=0.0)
+    def __init__(self, model: Model, limits: SearchRange, middle: float) -> None:
+        span, linewidth = model.sweep.span, model.line.linewidth
         self.spacing = min(max(linewidth / 8, span / 96), max(linewidth / 3, span / 400), span / 16)
         self.unit = min(max(linewidth, span / 3), span / 2)
         """The scale of steps that matter to a window."""
-        half = int(min(max(ground.reach, 3 * span) / self.spacing, _MOST_POINTS_EACH_SIDE))
+        half = int(min(max(limits.reach, 3 * span) / self.spacing, _MOST_POINTS_EACH_SIDE))
         self.frequencies: Floats = middle + self.spacing * np.linspace(-half, half, 2 * half + 1)
         self._first = float(self.frequencies[0])
-        low, high = ground.allowed
-        self.allowed = (self.frequencies >= low) & (self.frequencies <= high)
+        self.allowed = (self.frequencies >= limits.low) & (self.frequencies <= limits.high)
         self.allowed[half] = True
         self.allowed_range = (
             int(self.allowed.argmax()),
@@ -50,25 +43,16 @@ class Lattice:
         return _cauchy(size, scale / self.spacing)[size - middle : 2 * size - middle]
 
     def likelihood(
-        self, spectrum: NDArray[Any], center: float, line: LineShape
+        self, spectrum: NDArray[Any], center: float, model: Model, table: int = 0
     ) -> tuple[Floats, float]:
         """The likelihood of a dip at each point, and of flat light, on a common scale."""
-        tables = _tables(self._sweep, line, self.spacing)
-        fine = round((float(center) - self._first) / self.spacing * _SUBSTEPS)
-        middle, substep = divmod(fine, _SUBSTEPS)
-        log_ratio = tables[substep](spectrum)
-        top = max(log_ratio.item(log_ratio.argmax()), 0.0)
-        # The floor keeps one impossible sample from zeroing every belief.
-        flat = math.exp(-min(top, 200))
-        values = np.empty(len(self.frequencies))
-        values.fill(flat)
-        first = middle - len(log_ratio) // 2
-        begin, end = max(first, 0), min(first + len(log_ratio), len(values))
-        if begin < end:
-            values[begin:end] = np.exp(
-                np.maximum(log_ratio[begin - first : end - first] - top, -200)
-            )
-        return values, flat
+        templates, counts = model.templates(table, center), spectrum.astype(float)[None]
+        log_ratio = templates.log_ratio(counts @ templates.shares.T, counts.sum(1), model.noise)[0]
+        values = np.interp(self.frequencies, center + model.offsets, log_ratio, 0.0, 0.0)
+        top = max(values.max(), 0.0)
+        # The floor keeps one impossible visit from zeroing every belief.
+        values -= top
+        return np.exp(np.maximum(values, -200, out=values), out=values), math.exp(-min(top, 200))
 
     def peak(self, belief: Floats) -> tuple[float, float]:
         """The most likely frequency, and the weight within a linewidth of it."""
@@ -93,10 +77,3 @@ def _cauchy(half: int, scale: float) -> Floats:
     weights /= weights.sum()
     weights.flags.writeable = False
     return weights
-
-
-@lru_cache(maxsize=4)
-def _tables(sweep: Sweep, line: LineShape, spacing: float) -> list[Evidence]:
-    half = int((sweep.span / 2 + min(3 * line.linewidth, 2 * sweep.span)) / spacing)
-    points = np.arange(-half, half + 1) - np.arange(_SUBSTEPS)[:, None] / _SUBSTEPS
-    return [Evidence(sweep, line, row * spacing) for row in points]

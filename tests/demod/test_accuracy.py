@@ -5,8 +5,9 @@ import pytest
 from scipy.optimize import least_squares, minimize
 
 from ophyd_specdemod.demod import METHODS, LineShape, demodulate
-from ophyd_specdemod.demod._line import PROFILES, dip_profile
+from ophyd_specdemod.demod._line import PROFILES
 from ophyd_specdemod.demod._phase import harmonics
+from ophyd_specdemod.demod.model import Model
 from tests.demod.physics import bound, darkening, draw, means, sweep_of
 from tests.support import HZ_PER_TESLA, LINE, SWEEP, mean_counts, rms
 
@@ -21,8 +22,8 @@ def errors(counts, offsets, sweep=SWEEP, **options):
 @pytest.mark.parametrize("profile", PROFILES)
 def test_profiles_match_numerical_integration(profile):
     line, sweep = LineShape(2e6, 0.5, profile), sweep_of(delay=32e-6, direction="down")
-    dips = dip_profile(sweep, [-14e6, 3e6], 2e6, profile)
-    np.testing.assert_allclose(dips / 2, darkening([-14e6, 3e6], line, sweep), atol=1e-4)
+    dips = 1 - Model(sweep, line).light([-14e6, 3e6])
+    np.testing.assert_allclose(dips, darkening([-14e6, 3e6], line, sweep), atol=1e-4)
 
 
 @pytest.mark.parametrize("alpha", [1.5, 2, 3, 4, 6, 10])

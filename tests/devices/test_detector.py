@@ -26,7 +26,7 @@ def test_count_publishes_every_quantity_with_units(RE, docs, scope):
     assert all(key["units"] and "precision" in key for key in descriptor["data_keys"].values())
     assert descriptor["hints"]["nv"]["fields"] == ["nv_field"]
     recorded = descriptor["configuration"]["nv"]["data"]
-    assert recorded["nv_format_version"] == 1
+    assert recorded["nv_format_version"] == 2
     assert recorded["lo_frequency"] == pytest.approx(2.87e9 - 2.75e-3 * 28.025e9 - 100e6)
 
 
@@ -133,3 +133,11 @@ def test_bad_settings_are_refused_before_anything_is_emitted(RE, scope, setting,
 def test_a_meaningless_value_is_refused_at_once(scope, setting, value):
     with pytest.raises(ValueError, match=f"^{setting} must be"):
         getattr(scope.detector, setting).put(value)
+
+
+def test_a_failed_measurement_switches_off_with_no_plan_to_clean_up(scope, monkeypatch):
+    monkeypatch.setattr(scope.counter, "_read_totals", lambda *_: 1 / 0)
+    scope.detector.stage()
+    assert str(scope.detector.trigger().exception(60)).startswith("counter: ")
+    assert not microwaves_on(scope)
+    scope.detector.unstage()

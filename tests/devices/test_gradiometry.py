@@ -5,9 +5,10 @@ import bluesky.plans as bp
 import numpy as np
 import pytest
 
-from ophyd_specdemod.demod._gradient import Fork
-from ophyd_specdemod.demod._series import SeriesEstimator
-from ophyd_specdemod.demod._spectra import Spectra
+from ophyd_specdemod.demod.gradient import Fork
+from ophyd_specdemod.demod.model import Model
+from ophyd_specdemod.demod.series import SeriesEstimator
+from ophyd_specdemod.demod.visits import Visits
 from ophyd_specdemod.devices import InstrumentError
 from ophyd_specdemod.plans import raster_scan, time_trace
 from ophyd_specdemod.sim import Sample, simulated_microscope
@@ -22,7 +23,7 @@ def fold_synthetic(b1, offset, samples, rate, dwell=2e-6, frequency=32768.0, see
     random, sweep = np.random.default_rng(seed), replace(SWEEP, dwell=dwell)
     fork, bins = Fork(32768.0, AMPLITUDE), sweep.bins
     fine = (np.arange(10 * bins * 8) + 0.5) * dwell / 8
-    spectra = Spectra.empty(samples, bins, gradiometry=True)
+    spectra = Visits.empty(samples, bins, gradiometry=True)
     spectra.sweeps[:] = 10
     for index, start in enumerate(random.uniform(size=samples)):
         resonance = offset + b1 * HZ_PER_TESLA * np.sin(2 * np.pi * (frequency * fine + start))
@@ -33,7 +34,7 @@ def fold_synthetic(b1, offset, samples, rate, dwell=2e-6, frequency=32768.0, see
         (spectra.sidebands[index],), (spectra.fork_weight[index],) = fork.fold(
             raw, edges.reshape(raw.shape), dwell
         )
-    gradient, error = SeriesEstimator(sweep, LINE, fork=fork).estimate(spectra).gradient
+    gradient, error = SeriesEstimator(Model(sweep, LINE), fork=fork).estimate(spectra).gradient
     return gradient * AMPLITUDE / HZ_PER_TESLA, error * AMPLITUDE / HZ_PER_TESLA
 
 

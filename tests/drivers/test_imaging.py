@@ -97,7 +97,7 @@ def test_abort_within_a_line_leaves_it_safe_and_the_next_scan_does_not_jump(RE, 
     def pause_in_flight(*arguments):
         if scope.stage._task is not None and RE.state == "running" and not requested:
             requested.append(RE.loop.call_soon_threadsafe(RE.loop.create_task, pause()))
-            assert scope.detector._cancel.wait(60)
+            assert scope.detector._worker.cancel.wait(60)
         return photons(*arguments)
 
     async def pause():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ophyd_specdemod.callbacks import LiveDelay
 from ophyd_specdemod.demod import LineShape
-from ophyd_specdemod.demod._delay import possible_delays, refined_delay
+from ophyd_specdemod.demod.delay import possible_delays, refined_delay
 from ophyd_specdemod.plans import calibrate_delay
 from ophyd_specdemod.sim import Probe, simulated_microscope
 from tests.support import FLAT, SWEEP, mean_counts, microwaves_on

@@ -59,7 +59,11 @@ def after_row(row, action):
 
 @pytest.mark.parametrize(
     ("stepping", "message"),
-    [*((False, n) for n in range(1, 18)), *((True, n) for n in range(3, 12))],
+    [
+        pytest.param(stepping, n, marks=[pytest.mark.slow] * (n % 3 > 0))
+        for stepping, messages in [(False, range(1, 44)), (True, range(1, 14))]
+        for n in messages
+    ],
 )
 def test_a_pause_at_any_message_leaves_no_gap_and_no_duplicate(RE, docs, scope, stepping, message):
     pause_at(RE, docs, message)
@@ -75,7 +79,8 @@ def test_a_pause_at_any_message_leaves_no_gap_and_no_duplicate(RE, docs, scope, 
 
 
 @pytest.mark.parametrize("ending", ["abort", "stop", "halt"])
-@pytest.mark.parametrize("message", range(6, 12))
+# From the first row's end, through each message that stores it.
+@pytest.mark.parametrize("message", [28, 31, 33, 35, 37, 39])
 def test_every_ending_keeps_the_lines_and_switches_off(RE, docs, scope, ending, message):
     pause_at(RE, docs, message)
     with pytest.raises(RunEngineInterrupted):
@@ -101,7 +106,7 @@ def test_a_suspender_repeats_at_most_the_line_under_way(RE, docs, scope, monkeyp
         arm(path, step_time)
         if len(lines) == 2:
             trouble.put(1)
-            assert scope.detector._cancel.wait(30)
+            assert scope.detector._worker.cancel.wait(30)
             threading.Timer(0.1, trouble.put, [0]).start()
 
     monkeypatch.setattr(scope.stage, "arm_line", arm_line)
@@ -202,7 +207,7 @@ def test_a_deferred_pause_stores_the_line_that_it_waited_for(RE, docs, scope, mo
             assert waiting.wait(30)
             RE.request_pause(defer=True)
         elif len(lines) == 2:
-            assert scope.detector._cancel.wait(30)
+            assert scope.detector._worker.cancel.wait(30)
         finish()
 
     monkeypatch.setattr(scope.stage, "finish_line", finish_line)

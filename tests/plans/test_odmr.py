@@ -13,7 +13,7 @@ LOWER, UPPER = 2.87e9 + np.array([-1, 1]) * 2.75e-3 * HZ_PER_TESLA
 
 
 def settings(detector):
-    return {name: getattr(detector, name).get() for name in detector._setting_names}
+    return {name: getattr(detector, name).get() for name in detector.setting_names}
 
 
 @pytest.mark.parametrize("bias", [2.75e-3, 20e-3])

@@ -178,3 +178,9 @@ def test_pixels_too_faint_to_prove_their_dip_get_a_warning(RE, scope, caplog, ra
 def test_a_stock_grid_over_a_setting_is_an_image(RE, docs, scope):
     RE(bp.grid_scan([scope.detector], scope.detector.power, -3, 0, 2, scope.stage.x, 0, 1, 3))
     assert docs.image().y.values.tolist() == [-3, 0]
+
+
+def test_the_stored_error_bar_is_the_scatter(RE, docs, scope):
+    RE(raster_scan(scope.detector, scope.stage, (0, 1, 500), (0, 1, 16)))
+    image = docs.image()
+    assert rms(image.field / image.field_error) == pytest.approx(1, abs=0.035)

@@ -181,9 +181,9 @@ def test_no_false_alarm_on_other_probes(seed):
     scope = simulated_microscope(seed, sample=FLAT, probe=probe, bias=random.uniform(2e-3, 5e-3))
     scope.detector.bias.put(3e-3)
     scope.detector.direction.put(["up", "down"][seed % 2])
-    before = scope.detector._settings()
+    before = scope.detector.settings()
     assert [str(finding) for finding in check_microscope(scope) if not finding.passed] == []
-    assert scope.detector._settings() == before
+    assert scope.detector.settings() == before
 
 
 def failures(scope):

@@ -218,3 +218,10 @@ print(len(at_each_line[0]) > 0, [name for name, _ in compiled() - at_each_line[0
 def test_nothing_is_compiled_while_the_stage_flies(tmp_path):
     done = python("-c", COMPILED_DURING_LINES, cwd=tmp_path)
     assert done.stdout.strip() == "True []", done.stderr
+
+
+def test_a_retune_is_not_trusted_until_the_delay_has_passed(trace):
+    settings = {"tracking": "last", "actuator": "lo", "delay": 0.45e-3}
+    options = {"probe": Probe(count_rate=4e9), "lo_latency": 0.8e-3, "delay": 0.45e-3}
+    values = trace(lambda t: 0.4e-3 * np.sin(60 * t), 250, 1, settings, **options)
+    assert values["sweeps"][1:].max() == 2

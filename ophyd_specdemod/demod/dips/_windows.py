@@ -51,7 +51,7 @@ class Windows:
     """
 
     def __init__(self, spectra: Floats, centers: Floats, sweep: Sweep) -> None:
-        phase = (sweep._edge_phases()[:-1] + 0.5 / sweep.bins) % 1
+        phase = (sweep.edge_phases()[:-1] + 0.5 / sweep.bins) % 1
         # A delay puts both ends of the window into one bin.
         kept = np.abs(phase - 0.5) < 0.5 - 0.499 / sweep.bins
         offsets = sweep.signed_span * (phase[kept] - 0.5)

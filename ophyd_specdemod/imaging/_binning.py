@@ -1,6 +1,6 @@
 """Joining n × n pixels of a raster. Pixels left over at the far edges are dropped."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from itertools import groupby
 from typing import Any
@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..demod._spectra import SUMMED, Spectra
+from ..demod.visits import SUMMED, Visits
+from ._reducer import Reducer, Values, summary
 
-Values = dict[str, Any]
 _ERRORS = {"field": "field_error", "frequency": "field_error", "gradient": "gradient_error"}
 
 
@@ -20,17 +20,16 @@ def binned_extent(extent: Sequence[Any], n: int) -> list[Any]:
     return [float(centers[0]), float(centers[-1]), pixels]
 
 
-def bin_lines(
-    lines: Iterable[Values], n: int, estimate: Callable[[Spectra, bool], dict[str, NDArray[Any]]]
-) -> Iterator[Values]:
-    for row, group in groupby(lines, key=lambda values: int(values["row"]) // n):
-        rows = [Spectra.of(values) for values in group]
+def bin_rows(events: Iterable[Values], n: int, reducer: Reducer) -> Iterator[Values]:
+    for row, group in groupby(events, key=lambda values: int(values["row"]) // n):
+        rows = [Visits.of(values) for values in group]
         if len(rows) == n:
-            layers = [estimate(layer, not k) for k, layer in enumerate(_layers(rows, n))]
-            yield _merged(layers) | {"row": row}
+            fullest, *others = _layers(rows, n)
+            merged = _merged([reducer.reduce({"": fullest}), *map(reducer.preview, others)])
+            yield merged | summary(merged) | {"row": row}
 
 
-def _layers(rows: list[Spectra], n: int) -> Iterator[Spectra]:
+def _layers(rows: list[Visits], n: int) -> Iterator[Visits]:
     """Only spectra from one window can be added, so a block gives a layer for each that it used."""
     width = len(rows[0]) // n
     blocks = {
@@ -43,16 +42,18 @@ def _layers(rows: list[Spectra], n: int) -> Iterator[Spectra]:
             ],
             axis=1,
         )
-        for field in fields(Spectra)
+        for field in fields(Visits)
     }
-    centers, left = blocks["center"], blocks["sweeps"].copy()
+    centers, tables, left = blocks["center"], blocks["sweep_table"], blocks["sweeps"].copy()
     while True:
         same = centers[:, :, None] == centers[:, None, :]
+        same &= tables[:, :, None] == tables[:, None, :]
         fullest = (same * left[:, None, :]).sum(2).argmax(1)
         members = same[np.arange(width), fullest] & (left > 0)
         sums = {name: np.einsum("pm,pm...->p...", members, blocks[name]) for name in SUMMED}
-        yield Spectra(
+        yield Visits(
             center=centers[np.arange(width), fullest],
+            sweep_table=tables[np.arange(width), fullest],
             locked=np.asarray(blocks["locked"].all(1)),
             repaired=(blocks["repaired"] & members).any(1),
             **sums,
@@ -64,7 +65,7 @@ def _layers(rows: list[Spectra], n: int) -> Iterator[Spectra]:
 
 def _merged(layers: list[dict[str, NDArray[Any]]]) -> Values:
     """The fullest layer, with the valid estimates of all averaged by their errors."""
-    stack = {name: np.array([layer[name] for layer in layers]) for name in layers[0]}
+    stack = {name: np.array([layer[name] for layer in layers]) for name in layers[-1]}
     merged = {name: values[0] for name, values in stack.items() if values.ndim == 2}
     if len(layers) == 1:
         return merged

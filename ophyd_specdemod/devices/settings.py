@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..demod import LineShape, Sweep
-from ..demod._demodulate import check_harmonics
-from ..demod._gradient import Fork
-from ..demod._series import SeriesEstimator
-from ..demod._spin import Spin
+from ..demod.gradient import Fork
+from ..demod.model import Model
+from ..demod.series import SeriesEstimator, check_harmonics
+from ..demod.spin import Spin
+from ..imaging import Reducer
 
 MAX_INTEGRATION_TIME = 1000.0
 
@@ -73,10 +74,17 @@ class Settings:
     def sample_time(self) -> float:
         return self.sweeps / self.sweep.rate
 
-    def estimator(self) -> SeriesEstimator:
+    def sweeps_in(self, seconds: float) -> int:
+        return max(round(seconds * self.sweep.rate), 1)
+
+    @property
+    def model(self) -> Model:
         """With the learned shape, or a typical one for this window until there is one."""
-        line = self.line or LineShape(self.sweep.span / 3, 0.15, self.profile)
-        return SeriesEstimator(self.sweep, line, self.method, self.harmonics, self.fork, self.spin)
+        return Model(self.sweep, self.line or LineShape(self.sweep.span / 3, 0.15, self.profile))
+
+    def reducer(self, in_rows: bool = False, hold_line: bool = False) -> Reducer:
+        options = self.method, self.harmonics, self.fork, self.spin, hold_line
+        return Reducer(SeriesEstimator(self.model, *options), self.spin, in_rows)
 
 
 def whole_sweeps(seconds: float, sweep_rate: float) -> int:

@@ -17,7 +17,7 @@ class Interrupted(Exception):
 
 
 @contextmanager
-def blaming(instrument: str) -> Iterator[None]:
+def errors_named(instrument: str) -> Iterator[None]:
     """Put the instrument's name on whatever its vendor library raises."""
     try:
         yield

@@ -11,23 +11,35 @@ from ophyd.status import Status
 from ophyd.utils import ReadOnlyError
 
 from ..documents import Quantity, data_key
-from ._errors import blaming
+from .errors import errors_named
 
 
-def in_background(work: Callable[[], object], obj: Any) -> Status:
-    """Run `work` on a thread of its own, so that the RunEngine never blocks."""
-    status = Status(obj)
+class Outcome(Status):
+    """A status that also carries the result of its work, which is None if that was cut short."""
 
-    def run() -> None:
+    value: Any = None
+
+    def settle(self, work: Callable[[], Any]) -> "Outcome":
         try:
-            work()
+            self.value = work()
         except Exception as error:
-            status.set_exception(error)
+            self.set_exception(error)
         else:
-            status.set_finished()
+            self.set_finished()
+        return self
 
-    threading.Thread(target=run, daemon=True, name=f"{obj.name} worker").start()
+
+def in_background(work: Callable[[], object], obj: Any) -> Outcome:
+    """Run `work` on a thread of its own, so that the RunEngine never blocks."""
+    status = Outcome(obj)
+    threading.Thread(
+        target=status.settle, args=[work], daemon=True, name=f"{obj.name} worker"
+    ).start()
     return status
+
+
+def finished(obj: Any) -> Outcome:
+    return Outcome(obj).settle(lambda: True)
 
 
 class Setting(Signal):
@@ -42,7 +54,7 @@ class Setting(Signal):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._check = check
+        self.check = check
         self.held = False
         self._display = {"units": units} | ({} if precision is None else {"precision": precision})
 
@@ -61,27 +73,27 @@ class Setting(Signal):
         return {self.name: super().describe()[self.name] | self._display}
 
     def _checked(self, value: Any) -> Any:
-        value = self._check(self.attr_name or self.name, value) if self._check else value
+        value = self.check(self.attr_name or self.name, value) if self.check else value
         if self.held and value != self._readback:
             raise ValueError(f"{self.name} cannot change during a scan or a trace. End that first.")
         return value
 
 
-class Knob(Setting):
+class InstrumentSetting(Setting):
     """A value held in the instrument, through its `_read_NAME` and `_write_NAME`.
 
     A `_check_NAME` method, if there is one, vets each value first.
     """
 
     def get(self, **kwargs: Any) -> Any:
-        with blaming(self.parent.name):
+        with errors_named(self.parent.name):
             self._readback = getattr(self.parent, f"_read_{self.attr_name}")()
         self._metadata["timestamp"] = time.time()
         return self._readback
 
     def put(self, value: Any, **kwargs: Any) -> None:
         value = self._checked(value)
-        with blaming(self.parent.name):
+        with errors_named(self.parent.name):
             getattr(self.parent, f"_write_{self.attr_name}")(value)
         Signal.put(self, value, force=True)
 

@@ -10,10 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._demodulate import demodulate
-from ._line import Floats, LineShape, log_shares
+from ._line import Floats, LineShape
 from ._result import Reason
 from ._sweep import DIRECTIONS, Sweep
+from .model import Model
 
+ORDER = ["down" if index.bit_count() % 2 else "up" for index in range(16)]
+"""Thue and Morse's, in which a smooth drift favours neither direction."""
+SHIFTS = np.array([-0.4, 0.4, 0.0])
+"""The windows that `possible_delays` needs to settle on one value, in spans from the dip."""
 _OVERSAMPLING = 32
 # The lead in log-likelihood that one delay needs: over noise, and over flaws in the line shape.
 _LEAST_LEAD, _LEAD_SHARE = 10.0, 0.1
@@ -39,7 +44,7 @@ def possible_delays(
         for direction, spectra in (("up", up), ("down", down)):
             trial = replace(sweep, delay=delay, direction=direction)
             for center, counts in zip(centers, spectra, strict=True):
-                ratio += log_shares(trial, line, places - center) @ counts
+                ratio += Model(trial, line).log_shares(places - center) @ counts
         return float(ratio.max())
 
     candidates = [float((mirror + half) % 1 - 0.5) / sweep.rate for half in (0, 0.5)]

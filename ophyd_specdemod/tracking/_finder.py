@@ -1,24 +1,24 @@
 """Searching for a resonance that stands still, as at a pixel that a scan lost."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..demod.model import Floats, Model
 from ._lattice import Lattice
-from ._tracker import Ground
+from ._tracker import SearchRange
 
 _NO_DIP = 0.02
 _FOUND, _HOPELESS = 0.998, 0.7
 
 
-class Seeker:
+class Finder:
     """Looks near the `hints` first, then outward, until it is sure one way or the other."""
 
-    def __init__(self, ground: Ground, hints: Sequence[float]) -> None:
-        self._line = ground.line
-        self._lattice = lattice = Lattice(ground, hints[0])
+    def __init__(self, model: Model, limits: SearchRange, hints: Floats) -> None:
+        self._model = model
+        self._lattice = lattice = Lattice(model, limits, hints[0])
         near = np.mean([lattice.around(hint, lattice.unit / 2) for hint in hints], axis=0)
         far = lattice.around(hints[0], 4 * lattice.unit)
         self._belief = (0.8 * near + 0.2 * far) * lattice.allowed
@@ -34,7 +34,7 @@ class Seeker:
         return self._no_dip > _HOPELESS
 
     def observe(self, spectrum: NDArray[Any], center: float) -> None:
-        likelihood, flat = self._lattice.likelihood(spectrum, center, self._line)
+        likelihood, flat = self._lattice.likelihood(spectrum, center, self._model)
         self._belief *= likelihood
         total = self._belief.sum() + self._no_dip * flat
         self._belief /= total

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._line import Floats, LineShape, log_shares
+from ._line import Floats
 from ._sweep import Sweep
+from .model import Model
+from .visits import Visits
 
 # Sidebands beyond this order carry under 1 % of the signal's power in a usual window.
 _ORDERS = 5
@@ -87,29 +89,25 @@ class Fork:
         return (weights * raw).sum(1), (weights**2).sum(1).mean(-1)
 
     def gradient(
-        self,
-        sidebands: Floats,
-        exposure: Floats,
-        chances: Floats,
-        offsets: Floats,
-        sweep: Sweep,
-        line: LineShape,
+        self, model: Model, visits: Visits, chances: NDArray[Any]
     ) -> tuple[Floats, Floats]:
         """The resonance's gradient in Hz/m, and its error.
 
-        `exposure` is the photons in a bin times the mean squared weight. `chances` (samples,
-        offsets) says where the dip lies: a template averaged over that keeps the gain at one,
-        where one placed at the noisy estimate would lose 7 %.
+        `chances` (visits, offsets) says where the dip lies: a template averaged over that keeps
+        the gain at one, where one placed at the noisy estimate would lose 7 %.
         """
-        step = line.linewidth * 1e-3
-        above, below = (log_shares(sweep, line, offsets + side * step) for side in (1, -1))
-        chances = chances / np.maximum(chances.sum(1, keepdims=True), 1e-300)
-        template = chances @ ((above - below) / (2 * step))
-        information = exposure * (chances @ np.exp(above) * template**2).sum(1)
-        information = np.maximum(information, 1 / sweep.span**2)
+        chances = chances / np.maximum(chances.sum(1, float, keepdims=True), 1e-300)
+        slope, shares = np.empty((2, *visits.spectrum.shape))
+        templates, which = model.windows(visits.sweep_table, visits.center)
+        for index, one in enumerate(templates):
+            rows = which == index
+            slope[rows], shares[rows] = chances[rows] @ one.slopes, chances[rows] @ one.chances
+        exposure = visits.fork_weight * visits.spectrum.sum(1) / np.maximum(visits.sweeps, 1)
+        information = np.maximum(exposure * (shares * slope**2).sum(1), 1 / model.sweep.span**2)
         # A bin averages over part of the fork's cycle.
-        swing = self.amplitude * np.sinc(self.frequency * sweep.dwell)
-        return (sidebands * template).sum(1) / information / swing, information**-0.5 / swing
+        swing = self.amplitude * np.sinc(self.frequency * model.sweep.dwell)
+        error = (model.noise.white / information) ** 0.5
+        return (visits.sidebands * slope).sum(1) / information / swing, error / swing
 
 
 def _separation(cycles_a_sweep: float, sweeps: int) -> float:

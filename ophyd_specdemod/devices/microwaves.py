@@ -6,9 +6,9 @@ from contextlib import ExitStack
 import numpy as np
 
 from ._awg import AWG, Chirp
-from ._errors import InstrumentError
 from ._lo import LocalOscillator
-from ._settings import Settings
+from .errors import InstrumentError
+from .settings import Settings
 
 _HOPS_PER_SPAN = 8
 # The share of a sweep, at the window's edge, that may come from the chirp before a hop.
@@ -21,7 +21,7 @@ class Microwaves:
     def __init__(
         self, awg: AWG, lo: LocalOscillator, settings: Settings, now: Callable[[], float]
     ) -> None:
-        self._awg, self._lo, self._settings = awg, lo, settings
+        self._awg, self._lo, self.settings = awg, lo, settings
         sweep = settings.sweep
         self.chirp = Chirp(sweep.span, sweep.rate, sweep.direction, self._hop_offsets())
         awg.check(self.chirp)
@@ -40,14 +40,14 @@ class Microwaves:
 
     def switch_on(self) -> None:
         """Load, tune and power up, in that order, so that no stale setting is ever emitted."""
-        if not self._settings.drive:
+        if not self.settings.drive:
             self._lo.output.put(False)
         if self._awg.chirp != self.chirp:
             self._awg.load(self.chirp)
         self.tune(self.center)
-        self._lo.power.put(self._settings.power)
+        self._lo.power.put(self.settings.power)
         self._awg.output.put(True)
-        self._lo.output.put(self._settings.drive)
+        self._lo.output.put(self.settings.drive)
 
     def read_center(self) -> None:
         self._lo_center = self._lo.frequency.get() + self._awg.baseband
@@ -82,7 +82,7 @@ class Microwaves:
     @property
     def hop_time(self) -> float:
         """A delay carries the old chirp's end into the next sweep, which is then lost too."""
-        sweep = self._settings.sweep
+        sweep = self.settings.sweep
         return self._awg.hop_latency + (sweep.delay * sweep.rate > _HARMLESS_TAIL) / sweep.rate
 
     @property
@@ -92,7 +92,7 @@ class Microwaves:
         return max(self._lo.settle_time, hop)
 
     def _hop_offsets(self) -> tuple[float, ...]:
-        settings, sweep = self._settings, self._settings.sweep
+        settings, sweep = self.settings, self.settings.sweep
         if settings.tracking == "off" or settings.actuator == "lo":
             return (0.0,)
         step = max(round(sweep.span / _HOPS_PER_SPAN / sweep.rate), 1) * sweep.rate
@@ -101,7 +101,7 @@ class Microwaves:
         return tuple(step * index for index in range(-each_side, each_side + 1))
 
     def _center_range(self) -> tuple[float, float]:
-        settings, sweep = self._settings, self._settings.sweep
+        settings, sweep = self.settings, self.settings.sweep
         low, high = (edge + self._awg.baseband for edge in self._lo.frequency_range)
         if not low <= sweep.center <= high:
             raise ValueError(
