@@ -65,6 +65,9 @@ class FieldScan(Scan):
         if np.abs(seen - center).max() > _COMFORTABLE * settings.sweep.span:
             center = (seen.min() + seen.max()) / 2
         yield from measure(detector, MoveWindow(center))
+        if settings.tracking != "off":
+            # The tracker's kernels take seconds to load, which must not fall within a row.
+            yield from measure(detector, Record(tracked=True))
         if settings.tracking == "off" and len(seen) < len(places):
             _log.warning(
                 "The window misses the resonance in parts of the area. Those pixels will not be "

@@ -18,7 +18,9 @@ from ._scanners import Points, SteppingScanner
 _REPAIRABLE = [Reason.NO_DIP, Reason.OUTSIDE_WINDOW, Reason.RETUNING]
 # A pixel may be valid and still worth a second look.
 _SURE = 0.98
-_SELF_EVIDENT = 3.0
+# Log-likelihood ratios of its own. At 10 ms on the imaging probe, under 1 % of true dips fall
+# below the first, and over 90 % of the pixels where the dip has left.
+_OPPOSED, _SELF_EVIDENT = -2.0, 3.0
 
 
 @dataclass
@@ -60,7 +62,7 @@ class Repairer:
 
     def _doubtful(self, series: Series) -> NDArray[np.bool_]:
         """Valid, but unsure, or far from the row before on the word of its neighbours alone."""
-        doubtful = (series.confidence < _SURE) & (not self.faint)
+        doubtful = ((series.confidence < _SURE) | (series.support < _OPPOSED)) & (not self.faint)
         if self.above is not None:
             far = np.abs(series.guide - self.above) > self.scanner.settings.sweep.span / 2
             doubtful |= far & (series.support < _SELF_EVIDENT)

@@ -35,7 +35,7 @@ class SteppingScanner:
         units = []
         for axis in (self.x, self.y):
             keys = (yield from awaited(axis.describe())) if hasattr(axis, "describe") else None
-            about = (keys or {}).get(axis.name) or next(iter((keys or {}).values()), {})
+            about: Any = (keys or {}).get(axis.name) or next(iter((keys or {}).values()), {})
             units.append(str(getattr(axis, "egu", "") or about.get("units") or ""))
         return tuple(units)
 

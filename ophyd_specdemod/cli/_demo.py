@@ -71,8 +71,7 @@ def run(arguments: Namespace) -> None:
 
 def _microscope(arguments: Namespace) -> tuple[Any, tuple[int, ...]]:
     from ..checks import positive
-    from ..sim import simulated_microscope
-    from ..sim._sample import read_map
+    from ..sim import read_map, simulated_microscope
 
     sample, bias, strongest = arguments.sample, _USUAL_BIAS, 0.0
     shape: tuple[int, ...] = (40, 60) if arguments.gradient else (100, 100)

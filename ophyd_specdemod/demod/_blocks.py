@@ -8,11 +8,15 @@ import operator
 from functools import reduce
 from typing import Any
 
+import numba.extending
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 _LANES, _PARTS = 8, 5
+# Its annotations take the typing context for an argument of the call.
+intrinsic: Any = numba.extending.intrinsic
+
 BLOCK = _LANES * _PARTS
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), _LANES), ir.IntType(32)
 

@@ -145,7 +145,7 @@ def _relative(log_ratio: Singles, out: Singles, top: Floats) -> None:
             best = max(best, log_ratio[n, j])
         for j in range(out.shape[1]):
             out[n, j] = max(log_ratio[n, j] - best, np.float32(-30))
-        top[n] = min(best, 30)
+        top[n] = min(best, np.float32(30))
 
 
 @kernel
@@ -230,6 +230,7 @@ def _summarise(guide: Guide, near: int, window: Singles) -> None:
             weight = posterior[n, j] if abs(step) <= np.float32(near) else np.float32(0)
             mass, inside = mass + weight, inside + weight * window[j]
             first, second = first + weight * step, second + weight * step * step
-        mean = first / max(mass, 1e-37)
+        some = max(mass, np.float32(1e-37))
+        mean = first / some
         guide.peak[n], guide.confidence[n], guide.inside[n] = peak, mass, inside
-        guide.place[n], guide.variance[n] = peak + mean, max(second / max(mass, 1e-37) - mean**2, 0)
+        guide.place[n], guide.variance[n] = peak + mean, abs(second / some - mean**2)

@@ -245,7 +245,8 @@ def _ramps(table: Table, bins: int, lag: float) -> _Ramps:
     pieces = len(table) - 1
     corners = (np.arange(pieces) / pieces + lag) % 1 * bins
     times = np.unique(np.round(np.r_[np.arange(bins + 1), corners], 6))
-    share, middles = np.diff(times), (times[1:] + times[:-1]) / 2
+    share: Floats = np.diff(times).astype(float)
+    middles = (times[1:] + times[:-1]) / 2
     place = (middles / bins - lag) % 1 * pieces
     middle = np.interp(place, np.arange(pieces + 1), table)
     half = np.diff(table)[place.astype(int)] * share * (pieces / bins / 2)

@@ -5,6 +5,7 @@ where in the window its dip is to be looked for.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -125,7 +126,7 @@ class SeriesEstimator:
         self._look_closer(visits, scored, guide, found, lone)
         # Without a dip that the neighbours agree on, a step from their guess means nothing.
         guessed = (visits.sweeps == 0) | (guide.confidence < 0.5) & (self._method == "likelihood")
-        guessed &= ~found.valid
+        guessed &= ~found.valid & (not lone)
         offset[guessed] = np.clip(expected[guessed], -sweep.span / 2, sweep.span / 2)
         error[guessed] = NO_IDEA * sweep.span
 
@@ -230,6 +231,7 @@ class SeriesEstimator:
         # Its own shape counts where that has overruled ours, unless a calibration knows better.
         overruled = alone.valid & ~np.isclose(alone.linewidth, model.line.linewidth)
         taken = overruled & (model.response is None) | (self._method != "likelihood")
+        taken |= lone & (guide.confidence[rows] <= _CONFIDENCE)
         if self._method == "harmonics":
             taken &= np.abs(alone.frequency - offset[rows]) < 0.6 * model.line.linewidth
         names = ["frequency", "frequency_error", "linewidth"] + ["contrast"] * (
@@ -325,10 +327,11 @@ def demodulate_series(counts: ArrayLike, sweep: Sweep, line: LineShape) -> Demod
         )
     estimator = SeriesEstimator(Model(sweep, check_line(line)), hold_line=True)
     total, size = records.pixels, max(_BLOCK // len(estimator.model.offsets), 4 * _MARGIN)
-    result = Demodulation(*np.empty((5, total)), np.empty(total, np.uint8))
+    columns: list[Any] = [*np.empty((5, total)), np.empty(total, np.uint8)]
+    result = Demodulation(*columns)
     for first in range(0, total, size):
         begin = max(first - _MARGIN, 0)
-        spectra = records.folded(slice(begin, min(first + size + _MARGIN, total)))
+        spectra: Any = records.folded(slice(begin, min(first + size + _MARGIN, total)))
         visits = replace(Visits.empty(len(spectra), 0), spectrum=spectra)
         visits.center[:], visits.sweeps[:] = sweep.center, records.sweeps
         found = estimator.reduce(visits, continues=False).result

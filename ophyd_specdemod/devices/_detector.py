@@ -1,104 +1,53 @@
 """The detector that plans trigger and read."""
 
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from bluesky.run_engine import in_bluesky_event_loop
 from bluesky.utils import NoReplayAllowed
-from ophyd import Component as Cpt
-from ophyd import Device
 from ophyd.status import Status
 
-from ..checks import finite, not_negative, one_of, positive, whole
-from ..demod import METHODS, ZERO_FIELD_SPLITTING, Reason
-from ..demod.model import DIRECTIONS, PROFILES
-from ..demod.spin import TRANSITIONS
+from ..demod import Reason
 from ..demod.visits import Visits
-from ..documents import EVERY_QUANTITY, FORMAT_VERSION, GRADIOMETRY, Quantity
+from ..documents import GRADIOMETRY
 from ..imaging import only_visit
 from ._awg import AWG
 from ._counter import Counter
 from ._lo import LocalOscillator
+from ._panel import Panel
 from ._worker import Worker
-from .acquisition import TRACKERS, Acquisition
+from .acquisition import Acquisition
 from .requests import MAX_MEASURED_BINS, Measurements, Request, ScanSettings
 from .results import Results
 from .search import ensure_line
 from .settings import Settings
-from .signals import Outcome, Reading, Setting, finished, in_background, switch
+from .signals import Outcome, Setting, finished, in_background
 
 # What finding the resonance again changes, and a scan therefore does not hold.
 _FREE = ("start_center", "learned_linewidth", "learned_contrast")
 
 
-def _reading(name: str, kind: str = "normal") -> Cpt:
-    return Cpt(Reading, quantity=EVERY_QUANTITY[name], kind=kind)
+class SpectrumDemodDetector(Panel):
+    """An AWG, an LO and a counter as one magnetometer. Microwaves are on only while staged.
 
+    Trigger and read it in any stock plan, or fly it. Each setting is a signal, as in
+    ``detector.span.put(20e6)``, and is recorded with every run.
 
-def _number(value: float, check: Callable[[str, Any], float], units: str, precision: int) -> Cpt:
-    return Cpt(Setting, value=value, check=check, units=units, precision=precision, kind="config")
-
-
-def _choice(value: str, choices: Collection[str]) -> Cpt:
-    return Cpt(Setting, value=value, check=partial(one_of, choices=choices), kind="config")
-
-
-class SpectrumDemodDetector(Device):
-    """An AWG, an LO and a counter as one magnetometer. Microwaves are on only while staged."""
-
-    field = _reading("field", "hinted")
-    field_error = _reading("field_error")
-    frequency = _reading("frequency")
-    linewidth = _reading("linewidth")
-    contrast = _reading("contrast")
-    count_rate = _reading("count_rate")
-    valid = _reading("valid")
-    reason = _reading("reason")
-    spectrum = _reading("spectrum")
-    center = _reading("center")
-    sweeps = _reading("sweeps")
-    locked = _reading("locked")
-    repaired = _reading("repaired")
-    mean_field = _reading("mean_field")
-    valid_share = _reading("valid_share")
-    setting_changes = _reading("setting_changes")
-    gradient = _reading("gradient", "omitted")
-    gradient_error = _reading("gradient_error", "omitted")
-    sidebands = _reading("sidebands", "omitted")
-    fork_weight = _reading("fork_weight", "omitted")
-
-    span = _number(30e6, positive, "Hz", 0)
-    sweep_rate = _number(1e3, positive, "Hz", 1)
-    dwell = _number(20e-6, positive, "s", 7)
-    direction = _choice("up", DIRECTIONS)
-    delay = _number(0.0, finite, "s", 8)
-    integration_time = _number(10e-3, positive, "s", 4)
-    power = _number(0.0, finite, "dBm", 2)
-    drive = Cpt(Setting, value=True, check=switch, kind="config")
-    method = _choice("likelihood", METHODS)
-    harmonics = _number(3, whole, "1", 0)
-    bias = _number(0.0, finite, "T", 7)
-    transition = _choice("lower", TRANSITIONS)
-    zero_field_splitting = _number(ZERO_FIELD_SPLITTING, positive, "Hz", 0)
-    start_center = _number(0.0, not_negative, "Hz", 0)
-    search_range = _number(10e-3, not_negative, "T", 4)
-    min_frequency = _number(0.0, not_negative, "Hz", 0)
-    max_frequency = _number(0.0, not_negative, "Hz", 0)
-    tracking = _choice("off", ("off", *TRACKERS))
-    actuator = _choice("hop", ("hop", "lo"))
-    gradiometry = Cpt(Setting, value=False, check=switch, kind="config")
-    fork_frequency = _number(32768.0, positive, "Hz", 1)
-    fork_amplitude = _number(0.0, not_negative, "m", 10)
-    fork_phase = _number(0.0, finite, "rad", 3)
-    line_profile = _choice("lorentzian", PROFILES)
-    learned_linewidth = _number(0.0, not_negative, "Hz", 0)
-    learned_contrast = _number(0.0, not_negative, "1", 4)
-    format_version = Cpt(
-        Reading, quantity=Quantity("<i4", "1", 0, "Format"), value=FORMAT_VERSION, kind="config"
-    )
+    Parameters
+    ----------
+    awg
+        Plays the sweep.
+    lo
+        Lifts the sweep to the resonance.
+    counter
+        Bins the photons in step with the sweep.
+    name
+        The start of each data key, as in ``nv_field``.
+    **kwargs
+        Those of an Ophyd `Device`.
+    """
 
     def __init__(
         self, *, awg: AWG, lo: LocalOscillator, counter: Counter, name: str = "nv", **kwargs: Any
@@ -205,7 +154,7 @@ class SpectrumDemodDetector(Device):
                 f"That is over {MAX_MEASURED_BINS:,} bins. Take fewer at each kickoff."
             )
         self._uncollected = []
-        return self._submit(ensure_line)
+        return self._submit(request.ready)
 
     def kickoff(self) -> Status:
         """Begin to count. The status finishes once the counter runs."""

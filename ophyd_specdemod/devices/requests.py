@@ -59,8 +59,13 @@ class Measurements(Request[dict[str, Any]]):
         whole("count", self.count)
         not_negative("run_in", self.run_in)
 
-    def run(self, acquisition: Acquisition) -> dict[str, Any]:
+    def ready(self, acquisition: Acquisition) -> tuple[object, ...]:
+        """Do what is slow the first time: learn the line, and load the tracker."""
         search.ensure_line(acquisition)
+        return (acquisition.tracker,)
+
+    def run(self, acquisition: Acquisition) -> dict[str, Any]:
+        self.ready(acquisition)
         visits, times = Record(self.count, tracked=True, run_in=self.run_in).timed(acquisition)
         return acquisition.reducer.reduce({"": visits}) | {"elapsed": times}
 

@@ -98,9 +98,9 @@ def learn(acquisition: Acquisition, seen: Sighting) -> None:
     line = model.line
     if line.linewidth > sweep.span / 2:
         # A field that swings within a block, as mains hum does, makes a line look wide.
-        visits = acquisition.record(_LEARNING_BLOCKS * _FINER, max(round(sweeps / _FINER), 1))
+        visits = acquisition.record(2 * _LEARNING_BLOCKS * _FINER, max(round(sweeps / _FINER), 1))
         if _swings(visits):
-            line = learn_line(visits, model, replace(line, linewidth=sweep.span / 3)).line
+            line = learn_line(visits, model.with_line(replace(line, linewidth=sweep.span / 3))).line
     acquisition.move_window(home)
     if line.linewidth > sweep.span:
         _log.warning(

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from ..checks import finite, one_of, whole
 from ..demod import METHODS, LineShape
+from ..demod import denoise as denoised
 from ..demod.visits import Visits
 from ..devices.settings import Settings
 from ..documents import (
@@ -176,8 +177,6 @@ def _check(source: StoredRun, parts: list[StoredRun], binning: int, denoise: boo
 
 
 def _with_denoised(events: list[Values], layout: Layout | None) -> Iterator[Values]:
-    from ..demod._denoise import denoise
-
     if layout is None or not events:
         return
     rows = [int(values["row"]) for values in events]
@@ -186,7 +185,7 @@ def _with_denoised(events: list[Values], layout: Layout | None) -> Iterator[Valu
     for name, image in (("field", field), ("field_error", error), ("valid", valid)):
         image[rows] = [values[name] for values in events]
     dy, dx = (abs(a[1] - a[0]) if len(a) > 1 else 0.0 for a in (layout.y, layout.x))
-    smooth = denoise(field, error, valid, pixel_size=(dy or dx or 1.0, dx or dy or 1.0))
+    smooth = denoised(field, error, valid, pixel_size=(dy or dx or 1.0, dx or dy or 1.0))
     for row, values in zip(rows, events, strict=True):
         yield values | {"field_denoised": smooth[row]}
 

@@ -3,7 +3,7 @@
 from ._hematite import hematite
 from ._microscope import SimulatedMicroscope, simulated_microscope
 from ._probe import Probe
-from ._sample import Sample, field_map
+from ._sample import Sample, field_map, read_map
 from ._shapes import flake, strip
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "field_map",
     "flake",
     "hematite",
+    "read_map",
     "simulated_microscope",
     "strip",
 ]

@@ -45,6 +45,13 @@ def field_map(values: ArrayLike | os.PathLike[str], pixel_size: float = 0.05) ->
 
 
 def read_map(source: ArrayLike | os.PathLike[str]) -> NDArray[np.float64]:
+    """A checked map of tesla, as `field_map` takes it.
+
+    Parameters
+    ----------
+    source
+        A 2-D array, or a `.npy` file that holds one.
+    """
     if isinstance(source, str | os.PathLike):
         try:
             values: NDArray[Any] = np.lib.format.open_memmap(source, mode="r")

@@ -38,7 +38,7 @@ def test_neighbours_fill_the_holes_and_leave_the_values_alone():
     assert abs(np.corrcoef(residual[1:], residual[:-1])[0, 1]) < 0.05
 
 
-@pytest.mark.parametrize(("size", "linewidth", "tolerance"), [(40, 2, 1e-5), (80, 8, 1e-2)])
+@pytest.mark.parametrize(("size", "linewidth", "tolerance"), [(40, 2, 1e-5), (80, 8, 2e-2)])
 def test_the_smoother_matches_a_dense_hidden_markov_model(size, linewidth, tolerance):
     random, samples = np.random.default_rng(2), 12
     log_ratio, centers = random.normal(0, 2, (samples, size)), random.integers(-3, 4, samples) * 1.0

@@ -61,7 +61,7 @@ DRY_RUNS = {
 
 
 @pytest.mark.parametrize("name", sorted(set(plans.__all__) - {"resume_raster"}))
-def test_a_dry_run_shows_the_whole_run_and_touches_nothing(scope, name):
+def test_a_dry_run_shows_the_whole_run_and_touches_nothing(RE, scope, name):
     arguments, events = DRY_RUNS[name]
     scope.detector.tracking.put("bayes")
     before = scope.detector.settings()
@@ -91,10 +91,11 @@ def test_a_raster_inside_another_run(RE, docs, scope):
 
 
 def test_the_detector_in_a_baseline(RE, docs, scope):
+    scope.detector.integration_time.put(0.05)
     RE.preprocessors.append(SupplementalData(baseline=[scope.detector]))
     on = []
     RE(bp.count([Signal(name="T", value=4.2)]), lambda *_: on.append(microwaves_on(scope)))
-    assert np.abs(docs.column("nv_field", "baseline")).max() < 200e-6
+    assert np.abs(docs.column("nv_field", "baseline")).max() < 80e-6
     assert not any(on)
     RE(raster(scope))
     assert (len(docs.events("baseline")), len(docs.events())) == (2, 3)
@@ -110,7 +111,9 @@ def test_units_come_from_describe(RE, docs, scope):
     class Motor(Signal):
         def set(self, value):
             self.put(value)
-            return Status(done=True, success=True)
+            status = Status()
+            status.set_finished()
+            return status
 
         def describe(self):
             return {self.name: super().describe()[self.name] | {"units": "mm"}}
