@@ -12,7 +12,7 @@ from ._fourier import FourierInversion, fill_gaps
 from ._geometry import Geometry
 from ._map import Array, FieldMap
 from ._sources import OUT_OF_PLANE, Source
-from ._variation import TotalVariation
+from ._variation import Prior, TotalVariation
 
 Method = Literal["total_variation", "fourier"]
 
@@ -21,8 +21,8 @@ _TRIAL_PASSES = 40, 25
 _FINAL_PASSES = 100, 60, 60
 _ERROR_PASSES = 40, 20, 20
 _HELD_OUT = 0.25
-# In standard errors. Simulated sharp flakes scored below -0.8, and blurred ones above 2.5.
-_CLEARLY_BETTER = 2.0
+# In standard errors. At 40 µT, simulated sharp flakes scored below 0.7, and blurred ones above 1.4.
+_CLEARLY_BETTER = 1.0
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,8 @@ class Inversion:
         self, geometry: Geometry, edges: str, usable: Array, passes: tuple[int, ...]
     ) -> Callable[[Array], Array]:
         source = self.source
-        prior = {order: self._strength * size for order, size in source.priors[edges].items()}
+        penalties = {order: self._strength * size for order, size in source.priors[edges].items()}
+        prior = Prior(penalties, source.slope_weights())
         variation = TotalVariation(
             source.grid, source.kernel(geometry), geometry.standoff, self._noise, usable, prior
         )

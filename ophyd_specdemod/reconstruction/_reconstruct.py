@@ -14,7 +14,7 @@ from ._grid import Grid
 from ._inversion import Inversion, Method, Outcome
 from ._map import Array, FieldMap
 from ._quality import near_data
-from ._sources import OUT_OF_PLANE, Current, Magnetization, Source, VectorField
+from ._sources import OUT_OF_PLANE, Current, Magnetization, Source, VectorField, along_border
 
 if TYPE_CHECKING:
     import xarray
@@ -26,6 +26,8 @@ _KEPT_ATTRS = ("uid", "scan_id", "sample", "angle")
 # Past these the error bars stopped covering the truth of simulated flakes.
 _COARSEST_PIXEL = 2.5
 _WORST_CHI_SQUARE = 4.0
+# The share of the border that sources may take before it is in doubt which level is the empty one.
+_FULLEST_BORDER = 0.25
 
 
 def reconstruct(
@@ -72,7 +74,8 @@ def reconstruct(
         Of the film, in metres. The result is summed over it.
     empty
         Booleans on (y, x), true where there is no moment or current. The result averages to zero
-        there. By default its median along the image's border is zero.
+        there. By default its median along the image's border is zero. The error bars take this
+        choice as exact.
     method
         "total_variation" weights the pixels and keeps edges sharp. "fourier" inverts plainly.
     strength
@@ -89,7 +92,8 @@ def reconstruct(
         `magnetization` in A; `current_x` and `current_y` in A/m; or `field_x`, `field_y` and
         `field_z` in T. Each has its `_error`. `field_fit` is the field that they explain,
         `residual` the rest, and `valid` is false far from any measurement. The attributes hold
-        `reduced_chi_square`, `resolution` (m), `offset` (T), `noise` (T) and the arguments.
+        `reduced_chi_square`, `resolution` (m), `offset` (T), `noise` (T) and the arguments, and
+        a `caution`, which is also raised as a warning, if the result is in doubt.
     """
     one_of("source", source, get_args(Kind))
     one_of("method", method, get_args(Method))
@@ -124,6 +128,8 @@ def reconstruct(
         model = VectorField(*common, None if height is None else settings["height"])
     else:
         model = Current(*common)
+    if source != "vector":
+        settings["zero"] = "border" if empty is None else "empty"
     strength = 1.0 if strength is None else positive("strength", strength)
     cutoff = _length("cutoff", cutoff, geometry.standoff, scan)
     settings |= {"cutoff": cutoff} if method == "fourier" else {"strength": strength}
@@ -140,7 +146,7 @@ def reconstruct(
     ) as bar:
         outcome = inversion.run(bar.update)
     result = _dataset(image, inversion, outcome, settings)
-    if caution := _caution(scan, geometry.standoff, outcome):
+    if caution := _caution(scan, geometry.standoff, outcome, settings.get("zero") == "border"):
         result.attrs["caution"] = caution
         warnings.warn(caution, stacklevel=2)
     return result
@@ -199,7 +205,7 @@ def _empty_pixels(empty: Any, scan: FieldMap) -> Array | None:
     return mask[scan.order]
 
 
-def _caution(scan: FieldMap, standoff: float, outcome: Outcome) -> str:
+def _caution(scan: FieldMap, standoff: float, outcome: Outcome, zero_on_border: bool) -> str:
     cautions = []
     if (coarseness := max(scan.pixel) / standoff) > _COARSEST_PIXEL:
         cautions.append(
@@ -211,7 +217,18 @@ def _caution(scan: FieldMap, standoff: float, outcome: Outcome) -> str:
             f"The residual is {np.sqrt(outcome.excess):.1f} times the noise, so the error bars are "
             "too small. Look at it, and check the stand-off, the angles and which pixels are valid."
         )
+    if zero_on_border and _taken_border(outcome) > _FULLEST_BORDER:
+        cautions.append(
+            "Sources lie along much of the border, so the zero may be wrong: only differences "
+            "hold. Name a region that has no source with empty (--empty)."
+        )
     return " ".join(cautions)
+
+
+def _taken_border(outcome: Outcome) -> float:
+    """The share of the border that is plainly not zero."""
+    size, error = (np.linalg.norm(maps, axis=0) for maps in (outcome.maps, outcome.errors))
+    return float(along_border(size > np.maximum(0.2 * np.percentile(size, 99), 1.5 * error)).mean())
 
 
 def _dataset(

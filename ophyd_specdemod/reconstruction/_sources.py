@@ -6,12 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from ._geometry import Geometry
+from ._geometry import Geometry, unit_vector
 from ._grid import Grid
 from ._map import Array
-from ._variation import RAMPS, SMOOTH, STEPS, Prior
+from ._variation import RAMPS, SMOOTH, STEPS, Penalties
 
 OUT_OF_PLANE = 0.0, 0.0
+# On slopes along and across an in-plane moment. Tuned on simulated bars, discs and flakes.
+_IN_PLANE_WEIGHTS = 1.2, 0.6
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Source(ABC):
 
     units: ClassVar[str]
     labels: ClassVar[dict[str, str]]
-    priors: ClassVar[dict[str, Prior]] = {"sharp": STEPS, "smooth": SMOOTH}
+    priors: ClassVar[dict[str, Penalties]] = {"sharp": STEPS, "smooth": SMOOTH}
     """What the number on the grid may look like. The first holds unless the data say otherwise."""
 
     def kernel(self, geometry: Geometry) -> Array:
@@ -33,6 +35,10 @@ class Source(ABC):
     def _potential(self, geometry: Geometry) -> Array:
         return self.grid.potential(OUT_OF_PLANE, geometry.standoff, self.thickness)
 
+    def slope_weights(self) -> Array | None:
+        """As in `Prior`."""
+        return None
+
     @abstractmethod
     def maps(self, values: Array, geometry: Geometry) -> Array:
         """(labels, y, x)"""
@@ -41,9 +47,13 @@ class Source(ABC):
         """A uniform moment or current has no field that varies, so its zero must be chosen."""
         if self.empty is not None:
             return values - values[self.empty].mean()
-        border = np.ones(values.shape, bool)
-        border[2:-2, 2:-2] = False
-        return values - np.median(values[border])
+        return values - np.median(along_border(values))
+
+
+def along_border(values: Array) -> Array:
+    border = np.ones(values.shape, bool)
+    border[2:-2, 2:-2] = False
+    return values[border]
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,14 @@ class Magnetization(Source):
 
     def _potential(self, geometry: Geometry) -> Array:
         return self.grid.potential(self.direction, geometry.standoff, self.thickness)
+
+    def slope_weights(self) -> Array | None:
+        """An edge along an in-plane moment has no field to defend it, so it must cost less."""
+        x, y, z = unit_vector(self.direction[0], self.direction[1] - self.grid.angle)
+        if (blindness := 1 - 2 * abs(z)) <= 0:
+            return None
+        along, across = 1 + blindness * (np.array(_IN_PLANE_WEIGHTS) - 1)
+        return across * np.eye(2) + (along - across) * np.outer([y, x], [y, x]) / (1 - z**2)
 
     def maps(self, values: Array, geometry: Geometry) -> Array:
         return self._zeroed(values[self.grid.image])[None]

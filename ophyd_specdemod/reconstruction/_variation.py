@@ -14,15 +14,15 @@ from scipy import fft, ndimage
 from ._grid import Grid
 from ._map import Array
 
-Prior = Mapping[int, float]
+Penalties = Mapping[int, float]
 """By a derivative's order, its penalty in standard deviations of the noise's pull on it."""
 
 # The priors and the next five were tuned on simulated flakes and strips at 10 and 40 µT of noise:
 # the fixed scenes of benchmarks/reconstruction.py, and its random ones with seeds below 4.
-STEPS: Prior = {1: 2.0}
-RAMPS: Prior = {2: 1.0}
+STEPS: Penalties = {1: 2.0}
+RAMPS: Penalties = {2: 1.0}
 # A tilted background has almost no field, so a little of the first derivative must hold it level.
-SMOOTH: Prior = {1: 0.2, 2: 1.2}
+SMOOTH: Penalties = {1: 0.2, 2: 1.2}
 # The height of an edge, in units of the noise, at which later passes halve its penalty.
 _CLEAR_EDGE = 1.0
 # By order, the share of its penalty that even the clearest edge keeps, so that it does not fray.
@@ -38,6 +38,18 @@ _OUTLIER_SIGMAS = 4.0
 
 
 @dataclass(frozen=True)
+class Prior:
+    penalties: Penalties
+    slope_weights: Array | None
+    """A symmetric matrix on the first derivative along (y, x), if its direction matters."""
+
+    def weighted(self, slopes: Array) -> Array:
+        if self.slope_weights is None:
+            return slopes
+        return np.einsum("ij,j...->i...", self.slope_weights.astype(np.float32), slopes)
+
+
+@dataclass(frozen=True)
 class _Derivative:
     """One penalised derivative, as finite differences."""
 
@@ -47,15 +59,16 @@ class _Derivative:
     threshold: Array
     significance: float
     """Turns its size into units of the noise."""
+    prior: Prior
 
     def of(self, source: Array) -> Array:
         up, right = self._ahead(source, 0), self._ahead(source, 1)
         if self.order == 1:
-            return np.array([up, right])
+            return self.prior.weighted(np.array([up, right]))
         return np.array([self._behind(up, 0), self._behind(right, 1), 2**0.5 * self._ahead(up, 1)])
 
     def transposed(self, parts: Array) -> Array:
-        up, right = parts[:2]
+        up, right = self.prior.weighted(parts) if self.order == 1 else parts[:2]
         if self.order == 2:
             up = self._ahead(up, 0) + 2**0.5 * self._behind(parts[2], 1)
             right = self._ahead(right, 1)
@@ -101,22 +114,24 @@ class TotalVariation:
 
         dy, dx = grid.pixel
         side = (dy * dx) ** 0.5
-        laplacian = (2 * side / dy * np.sin(grid.ky * dy / 2)) ** 2
-        laplacian = laplacian + (2 * side / dx * np.sin(grid.kx * dx / 2)) ** 2
+        up, right = side / dy * np.expm1(1j * grid.ky * dy), side / dx * np.expm1(1j * grid.kx * dx)
+        slopes = np.array(np.broadcast_arrays(up, right))
+        laplacian = _length(np.abs(slopes)) ** 2
+        squared = {1: _length(np.abs(prior.weighted(slopes))) ** 2, 2: laplacian**2}
         # The longest waves are left out, so that the penalty does not depend on the image's size.
         bounded = laplacian + (0.05 * side / standoff) ** 2
         stiffness = field_coupling * response
         self._derivatives = []
-        for order, penalty in prior.items():
+        for order, penalty in prior.penalties.items():
             pull = float(np.sqrt(np.mean(response / bounded**order)))
-            coupling = _EDGE_COUPLING * pull**2 * min(oversampling, 1) / len(prior)
+            coupling = _EDGE_COUPLING * pull**2 * min(oversampling, 1) / len(prior.penalties)
             threshold = (local * penalty * pull / coupling).astype(np.float32)
             significance = pull * oversampling / _CLEAR_EDGE
             per_pixel = side / dy, side / dx
             self._derivatives.append(
-                _Derivative(order, per_pixel, coupling, threshold, significance)
+                _Derivative(order, per_pixel, coupling, threshold, significance, prior)
             )
-            stiffness = stiffness + coupling * laplacian**order
+            stiffness = stiffness + coupling * squared[order]
         stiffness[0, 0] = np.inf
         self._from_field = (field_coupling * self._kernel.conj() / stiffness).astype(np.complex64)
         self._from_edges = (1 / stiffness).astype(np.float32)
