@@ -1,6 +1,6 @@
 """Accuracy, time and memory of `reconstruct`, and the scatter of the fits, on simulated maps.
 
-python -m benchmarks.reconstruction [accuracy] [speed] [fits]
+python -m benchmarks.reconstruction [accuracy] [hardest] [speed] [fits]
 """
 
 import sys
@@ -14,7 +14,16 @@ import numpy as np
 from scipy import fft
 
 from ophyd_specdemod.reconstruction import fit_edges, fit_wall, reconstruct
-from tests.reconstruction.sources import CASES, MOMENT, Scan, edge_scan, flake, random_case, wall
+from tests.reconstruction.sources import (
+    CASES,
+    MOMENT,
+    Scan,
+    bar,
+    edge_scan,
+    flake,
+    random_case,
+    wall,
+)
 
 # Nothing was tuned on these.
 UNSEEN_SEEDS = range(20, 24)
@@ -58,6 +67,19 @@ def accuracy():
                 f"{100 * off.max():9.1f}{(off / stated).max():11.1f}   ",
                 *(f"{100 * current:.1f}" for current in currents),
                 flush=True,
+            )
+
+
+def hardest():
+    print("A bar of 3 × 1 µm, magnetised along its length: relative RMS error and plateau in %")
+    for noise in (10e-6, 40e-6):
+        for seed, (turn, phi) in enumerate([(0, 80), (35, 30), (110, 250)], 20):
+            source = bar(Scan(phi=phi), turn)
+            result = solved(source, source.image(noise, seed))
+            ((off, stated),) = 100 * np.array(source.plateaus(result))
+            print(
+                f"{noise * 1e6:2.0f} µT, along {turn:3}°: {100 * source.error(result):5.1f}"
+                f"{off:7.1f} ± {stated:.1f}"
             )
 
 
@@ -113,6 +135,6 @@ def fits():
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "speed": speed, "fits": fits}
+    parts = {"accuracy": accuracy, "hardest": hardest, "speed": speed, "fits": fits}
     for part in sys.argv[1:] or parts:
         parts[part]()

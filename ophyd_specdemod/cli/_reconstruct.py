@@ -40,7 +40,7 @@ def add_to(commands: Any) -> None:
         type=float,
         nargs=4,
         metavar=("X0", "X1", "Y0", "Y1"),
-        help="a box with no source, which sets the zero",
+        help="a box with no source, in the units of the axes, which sets the zero",
     )
     add("--method", choices=["total_variation", "fourier"], default="total_variation")
     add("--strength", type=float, metavar="FACTOR", help="on the smoothing of total_variation (1)")
@@ -72,6 +72,8 @@ def run(arguments: Namespace) -> None:
         warnings.simplefilter("ignore", UserWarning)
         result = reconstruct(image, arguments.source, **options)
     written = export_image(result, arguments.out, arguments.overwrite, channel=arguments.channel)
+    if arguments.map is not None:
+        _report_map(image)
     _report(result, has_error_bars="field_error" in image)
     print(f"Wrote {written}")
 
@@ -97,6 +99,18 @@ def _image(arguments: Namespace) -> "xarray.Dataset":
         return load_image(chosen_run(store, arguments))
 
 
+def _report_map(image: "xarray.Dataset") -> None:
+    """A wrong unit or pixel size fits as well as the right one, so show what was read."""
+    low, high = image.field.where(image.get("valid", True)).quantile([0.01, 0.99]).values
+    width, height = (
+        f"{float(image[axis].max() - image[axis].min()):.4g} {image[axis].units}" for axis in "xy"
+    )
+    print(
+        f"Read a map {width} wide and {height} high, with fields from {low:.3g} to {high:.3g} "
+        f"{image.field.units}"
+    )
+
+
 def _report(result: "xarray.Dataset", has_error_bars: bool) -> None:
     about = result.attrs
     print(
@@ -110,5 +124,7 @@ def _report(result: "xarray.Dataset", has_error_bars: bool) -> None:
     )
     if not any(about[f"{name}_error"] for name in ("standoff", "nv_theta", "nv_phi")):
         print("The error bars take the stand-off and the angles as exact.")
+    if about.get("zero") == "border":
+        print("The zero is the median along the border; --empty sets it elsewhere.")
     if "caution" in about:
         print(f"Caution: {about['caution']}", file=sys.stderr)

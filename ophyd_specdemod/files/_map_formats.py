@@ -124,10 +124,7 @@ def read_matrix(path: Path) -> Matrix:
     if decimal is None and any("," in cell for row in rows.values() for cell in row):
         raise ValueError("Its commas may mark decimals or thousands. Save it with decimal points.")
     values = np.array([_numbers(row, decimal or ".", line) for line, row in rows.items()])
-    for name, edge in (("row", values[0, 1:]), ("column", values[1:, 0])):
-        steps = np.diff(edge)
-        if len(steps) > 3 and np.ptp(steps) < 0.02 * abs(steps.mean()):
-            raise ValueError(f"Its first {name} is an axis, not a field. Save the values alone.")
+    _check_no_positions(values)
     if not text.endswith("\n"):
         _check_last_cell(values, list(rows.values())[-1], max(rows))
     return _headed(values, text[:2000])
@@ -194,6 +191,16 @@ def _numbers(row: list[str], decimal: str, line: int) -> list[float]:
                 "or write nan."
             ) from None
     return numbers
+
+
+def _check_no_positions(values: NDArray[np.float64]) -> None:
+    for name, edge in (("row", values[0, 1:]), ("column", values[1:, 0])):
+        steps = np.diff(edge)
+        if len(steps) > 3 and np.ptp(steps) < 0.02 * abs(steps.mean()):
+            raise ValueError(f"Its first {name} is an axis, not a field. Save the values alone.")
+    xs, ys = (len(np.unique(column)) for column in values.T[:2])
+    if min(xs, ys) > 2 and xs * ys == len(np.unique(values[:, :2], axis=0)) == len(values):
+        raise ValueError("Its first two columns are x and y, so this is a table. Save a matrix.")
 
 
 def _check_last_cell(values: NDArray[np.float64], row: list[str], line: int) -> None:

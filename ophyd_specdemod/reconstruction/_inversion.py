@@ -23,6 +23,8 @@ _ERROR_PASSES = 40, 20, 20
 _HELD_OUT = 0.25
 # In standard errors. At 40 µT, simulated sharp flakes scored below 0.7, and blurred ones above 1.4.
 _CLEARLY_BETTER = 1.0
+# The share of the border that noise may seem to take when the source lies within the image.
+CLEAR_BORDER = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Outcome:
     resolution: float
     edges: str
     """The name of the prior that was chosen, if any was."""
+    confined: bool
+    """Whether the source had to be held within the image."""
 
 
 class Inversion:
@@ -59,7 +63,7 @@ class Inversion:
         filled = fill_gaps(scan.field, scan.usable)
         self._model_error = _quality.model_error(filled, source.grid, geometry.standoff)
         self._noise = np.hypot(self._stated, self._model_error)
-        self._edges = ""
+        self._edges, self._confined = "", False
         self._on_step: Callable[[], object] = lambda: None
 
     @property
@@ -67,7 +71,8 @@ class Inversion:
         """How often `run` calls `on_step`."""
         repeats = _quality.REPLICAS + len(self._moved) + bool(self._moved)
         trials = len(self.source.priors) * sum(_TRIAL_PASSES)
-        total = trials + sum(_FINAL_PASSES) + repeats * sum(_ERROR_PASSES)
+        fits = 2 if self.source.blindness else 1
+        total = trials + fits * sum(_FINAL_PASSES) + repeats * sum(_ERROR_PASSES)
         return 0 if self._method == "fourier" else total
 
     def run(self, on_step: Callable[[], object]) -> Outcome:
@@ -76,7 +81,7 @@ class Inversion:
             self._edges, trial_residual = self._choose_prior()
             factor = _quality.noise_factor(scan, self._stated, trial_residual)
             self._noise = np.hypot(factor * self._stated, self._model_error)
-        values = self._solver(self.geometry, _FINAL_PASSES)(scan.field)
+        values = self._final_fit()
         fit, offset = self._explained(values)
         residual = np.where(scan.usable, scan.field - fit, 0)
         clipped = np.clip(residual, -4 * self._noise, 4 * self._noise)
@@ -93,6 +98,7 @@ class Inversion:
             excess=float(np.mean((residual / self._noise)[scan.usable] ** 2)),
             resolution=max(finest, self._cutoff) if self._method == "fourier" else finest,
             edges=self._edges,
+            confined=self._confined,
         )
 
     def _choose_prior(self) -> tuple[str, Array]:
@@ -113,6 +119,20 @@ class Inversion:
             if len(gain) > 1 and gain.sum() > _CLEARLY_BETTER * gain.std() * np.sqrt(len(gain)):
                 chosen = name
         return chosen, residuals[chosen]
+
+    def _final_fit(self) -> Array:
+        """A long bar that is magnetised along its length has the field of two opposite bars that
+        run from its ends out of the image. The one that lies wholly within it is the likelier.
+        """
+        source, field = self.source, self.scan.field
+        free = self._solver(self.geometry, _FINAL_PASSES)(field)
+        if not source.blindness or self._method == "fourier":
+            return free
+        self._confined = True
+        confined = self._solver(self.geometry, _FINAL_PASSES)(field)
+        taken = [_quality.taken_border(source.maps(one, self.geometry)) for one in (free, confined)]
+        self._confined = taken[1] <= CLEAR_BORDER < taken[0]
+        return confined if self._confined else free
 
     def _errors(self, values: Array, residual: Array) -> Array:
         source, geometry, field = self.source, self.geometry, self.scan.field
@@ -153,7 +173,7 @@ class Inversion:
     ) -> Callable[[Array], Array]:
         source = self.source
         penalties = {order: self._strength * size for order, size in source.priors[edges].items()}
-        prior = Prior(penalties, source.slope_weights())
+        prior = Prior(penalties, source.slope_weights(), self._confined)
         variation = TotalVariation(
             source.grid, source.kernel(geometry), geometry.standoff, self._noise, usable, prior
         )

@@ -20,6 +20,7 @@ MAX_SIDE = 8192
 _METRES = {"m": 1.0, "mm": 1e-3, "µm": 1e-6, "um": 1e-6, "nm": 1e-9, "pm": 1e-12}
 _METRES |= dict.fromkeys(["micron", "microns", "micrometer", "micrometre"], 1e-6)
 _TESLA = {"T": 1.0, "mT": 1e-3, "µT": 1e-6, "uT": 1e-6, "nT": 1e-9, "G": 1e-4, "mG": 1e-7}
+_TESLA |= {"tesla": 1.0, "Tesla": 1.0, "gauss": 1e-4, "Gauss": 1e-4}
 # Allows for positions that were rounded when they were saved.
 _UNEVEN_PIXELS = 0.05
 _STRONGEST_CONTRAST = 0.5

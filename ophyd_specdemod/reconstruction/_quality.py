@@ -93,3 +93,16 @@ def near_data(scan: FieldMap, standoff: float) -> Array:
     """The pixels whose source a usable pixel feels."""
     distance = ndimage.distance_transform_edt(~scan.usable, scan.pixel)
     return distance <= max(1.5 * standoff, 1.5 * max(scan.pixel))
+
+
+def along_border(values: Array) -> Array:
+    border = np.ones(values.shape, bool)
+    border[2:-2, 2:-2] = False
+    return values[border]
+
+
+def taken_border(maps: Array, errors: Array | None = None) -> float:
+    """The share of the border that is plainly not zero."""
+    size = np.linalg.norm(maps, axis=0)
+    doubt = 0 if errors is None else 1.5 * np.linalg.norm(errors, axis=0)
+    return float(along_border(size > np.maximum(0.2 * np.percentile(size, 99), doubt)).mean())

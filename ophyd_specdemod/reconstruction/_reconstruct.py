@@ -11,10 +11,10 @@ from tqdm.auto import tqdm
 from ..checks import one_of, positive
 from ._geometry import Geometry, check_angles, check_thickness
 from ._grid import Grid
-from ._inversion import Inversion, Method, Outcome
+from ._inversion import CLEAR_BORDER, Inversion, Method, Outcome
 from ._map import Array, FieldMap
-from ._quality import near_data
-from ._sources import OUT_OF_PLANE, Current, Magnetization, Source, VectorField, along_border
+from ._quality import near_data, taken_border
+from ._sources import OUT_OF_PLANE, Current, Magnetization, Source, VectorField
 
 if TYPE_CHECKING:
     import xarray
@@ -146,7 +146,7 @@ def reconstruct(
     ) as bar:
         outcome = inversion.run(bar.update)
     result = _dataset(image, inversion, outcome, settings)
-    if caution := _caution(scan, geometry.standoff, outcome, settings.get("zero") == "border"):
+    if caution := _caution(inversion, outcome):
         result.attrs["caution"] = caution
         warnings.warn(caution, stacklevel=2)
     return result
@@ -205,7 +205,8 @@ def _empty_pixels(empty: Any, scan: FieldMap) -> Array | None:
     return mask[scan.order]
 
 
-def _caution(scan: FieldMap, standoff: float, outcome: Outcome, zero_on_border: bool) -> str:
+def _caution(inversion: Inversion, outcome: Outcome) -> str:
+    scan, source, standoff = inversion.scan, inversion.source, inversion.geometry.standoff
     cautions = []
     if (coarseness := max(scan.pixel) / standoff) > _COARSEST_PIXEL:
         cautions.append(
@@ -214,21 +215,27 @@ def _caution(scan: FieldMap, standoff: float, outcome: Outcome, zero_on_border: 
         )
     if outcome.excess > _WORST_CHI_SQUARE:
         cautions.append(
-            f"The residual is {np.sqrt(outcome.excess):.1f} times the noise, so the error bars are "
-            "too small. Look at it, and check the stand-off, the angles and which pixels are valid."
+            f"The residual is {np.sqrt(outcome.excess):.1f} times the noise that the error bars "
+            "allow for, so they are too small. Look at it, and check the stand-off, the angles and "
+            "which pixels are valid."
         )
-    if zero_on_border and _taken_border(outcome) > _FULLEST_BORDER:
+    taken = 0.0 if isinstance(source, VectorField) else taken_border(outcome.maps, outcome.errors)
+    if outcome.confined:
+        cautions.append(
+            "The magnet was taken to lie wholly within the image, though one that leaves it along "
+            "the moment fits too. If it leaves, the result is wrong: scan a larger region."
+        )
+    elif source.blindness and taken > CLEAR_BORDER:
+        cautions.append(
+            "An in-plane moment reaches the border. A stripe along it has no field, so any such "
+            "stripe may be missing or false. Scan a region that holds the whole magnet."
+        )
+    elif source.empty is None and taken > _FULLEST_BORDER:
         cautions.append(
             "Sources lie along much of the border, so the zero may be wrong: only differences "
             "hold. Name a region that has no source with empty (--empty)."
         )
     return " ".join(cautions)
-
-
-def _taken_border(outcome: Outcome) -> float:
-    """The share of the border that is plainly not zero."""
-    size, error = (np.linalg.norm(maps, axis=0) for maps in (outcome.maps, outcome.errors))
-    return float(along_border(size > np.maximum(0.2 * np.percentile(size, 99), 1.5 * error)).mean())
 
 
 def _dataset(

@@ -9,6 +9,7 @@ import numpy as np
 from ._geometry import Geometry, unit_vector
 from ._grid import Grid
 from ._map import Array
+from ._quality import along_border
 from ._variation import RAMPS, SMOOTH, STEPS, Penalties
 
 OUT_OF_PLANE = 0.0, 0.0
@@ -35,6 +36,11 @@ class Source(ABC):
     def _potential(self, geometry: Geometry) -> Array:
         return self.grid.potential(OUT_OF_PLANE, geometry.standoff, self.thickness)
 
+    @property
+    def blindness(self) -> float:
+        """1 if a stripe of the source in one direction has no field, and 0 if it has plenty."""
+        return 0.0
+
     def slope_weights(self) -> Array | None:
         """As in `Prior`."""
         return None
@@ -50,12 +56,6 @@ class Source(ABC):
         return values - np.median(along_border(values))
 
 
-def along_border(values: Array) -> Array:
-    border = np.ones(values.shape, bool)
-    border[2:-2, 2:-2] = False
-    return values[border]
-
-
 @dataclass(frozen=True)
 class Magnetization(Source):
     direction: tuple[float, float]
@@ -66,13 +66,17 @@ class Magnetization(Source):
     def _potential(self, geometry: Geometry) -> Array:
         return self.grid.potential(self.direction, geometry.standoff, self.thickness)
 
+    @property
+    def blindness(self) -> float:
+        return max(1 - 2 * abs(float(unit_vector(*self.direction)[2])), 0.0)
+
     def slope_weights(self) -> Array | None:
         """An edge along an in-plane moment has no field to defend it, so it must cost less."""
-        x, y, z = unit_vector(self.direction[0], self.direction[1] - self.grid.angle)
-        if (blindness := 1 - 2 * abs(z)) <= 0:
+        if not self.blindness:
             return None
-        along, across = 1 + blindness * (np.array(_IN_PLANE_WEIGHTS) - 1)
-        return across * np.eye(2) + (along - across) * np.outer([y, x], [y, x]) / (1 - z**2)
+        x, y, _ = unit_vector(90, self.direction[1] - self.grid.angle)
+        along, across = 1 + self.blindness * (np.array(_IN_PLANE_WEIGHTS) - 1)
+        return across * np.eye(2) + (along - across) * np.outer([y, x], [y, x])
 
     def maps(self, values: Array, geometry: Geometry) -> Array:
         return self._zeroed(values[self.grid.image])[None]

@@ -29,6 +29,7 @@ _CLEAR_EDGE = 1.0
 _LEAST_SHARE = {1: 0.25, 2: 0.05}
 # Shares of the penalty beside the image and far from it, where a current must be free to return.
 _MARGIN_PENALTY = 0.1, 0.005
+_CONFINING_PENALTY = 2.0
 # These set how fast it converges, not where to.
 _FIELD_COUPLING = 0.04
 _EDGE_COUPLING = 0.4
@@ -42,6 +43,8 @@ class Prior:
     penalties: Penalties
     slope_weights: Array | None
     """A symmetric matrix on the first derivative along (y, x), if its direction matters."""
+    confined: bool
+    """Whether a source beyond the image costs more than one within it, and not less."""
 
     def weighted(self, slopes: Array) -> Array:
         if self.slope_weights is None:
@@ -109,7 +112,10 @@ class TotalVariation:
         # The noise pulls hardest where the weights are largest, and not at all beyond the image.
         local = np.zeros(grid.shape)
         local[grid.image] = ndimage.gaussian_filter(weight, np.maximum(4 * self._edge_blur, 2))
-        least = np.interp(grid.beyond_image(), [0, 6 * standoff], _MARGIN_PENALTY)
+        beyond = grid.beyond_image()
+        least = np.interp(beyond, [0, 6 * standoff], _MARGIN_PENALTY)
+        if prior.confined:
+            least[beyond > 0] = _CONFINING_PENALTY
         local = np.maximum(np.sqrt(local), least)
 
         dy, dx = grid.pixel

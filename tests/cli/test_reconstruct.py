@@ -26,7 +26,9 @@ def test_a_matrix_becomes_a_moment(capsys):
     with xarray.open_dataset("out.nc") as result:
         assert SOURCE.error(result) < 0.08
         assert (result.standoff, result.magnetization.units) == (80e-9, "A")
-    assert "(scatter)" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "1.95 µm wide and 1.55 µm high" in printed
+    assert "(scatter)" in printed
 
 
 @pytest.mark.parametrize(

@@ -48,12 +48,24 @@ def test_gwyddions_top_row_is_the_largest_y_and_its_mask_is_not_valid(tmp_path):
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_netcdf_with_other_names_and_x_first(tmp_path, engine):
-    coords = {"X_pos": np.arange(11.0), "Y_pos": np.arange(9.0)}
+    sizes = {"X_pos": 11, "Y_pos": 9}
+    coords = {name: (name, np.arange(size) / 2, {"units": "nm"}) for name, size in sizes.items()}
     data = xarray.Dataset({"B": (("t", "X_pos", "Y_pos"), VALUES.T[None], {"units": "mT"})}, coords)
     data.to_netcdf(tmp_path / "a.nc", engine=engine)
     image = load_map(tmp_path / "a.nc")
     np.testing.assert_array_equal(image.field, VALUES)
     assert (image.field.dims, image.field.units) == (("y", "x"), "mT")
+
+
+@pytest.mark.parametrize(("coords", "step"), [({}, 0.2), ({"y": np.arange(9, 0, -1) * 7}, -0.2)])
+def test_netcdf_whose_axes_have_no_unit_takes_a_pixel_size(tmp_path, coords, step):
+    data = xarray.Dataset({"field": (("y", "x"), VALUES, {"units": "µT"})}, coords)
+    data.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match="Give --pixel-size"):
+        load_map(tmp_path / "a.nc")
+    image = load_map(tmp_path / "a.nc", pixel_size=(0.1, 0.2), unit="uT")
+    np.testing.assert_array_equal(image.field, VALUES)
+    np.testing.assert_allclose([image.x.diff("x")[0], image.y.diff("y")[0]], [0.1, step])
 
 
 @given(
@@ -84,6 +96,7 @@ def test_gwyddions_text_export_brings_its_own_size(tmp_path):
     [
         (VALUES, {"pixel_size": None}, "--pixel-size"),
         (VALUES * 1e3, {}, "Give --unit"),
+        (VALUES + 2.87, {}, "Give --unit"),
         (VALUES[None], {}, "2-D"),
         (np.array([[{}]]), {}, "Python objects"),
         (np.zeros((2049, 2048), np.int8), {}, "Crop or bin"),
@@ -92,6 +105,7 @@ def test_gwyddions_text_export_brings_its_own_size(tmp_path):
         (as_text().replace("e-0", "x", 1), {}, "Line 1 has"),
         (as_text(np.column_stack([np.arange(9), VALUES])), {}, "first column is an axis"),
         ("x,y,B\n" + as_text(VALUES[:, :3], ","), {}, "a table"),
+        (as_text(np.c_[np.indices((9, 11)).reshape(2, -1).T, VALUES.ravel()]), {}, "are x and y"),
         ("words\n", {}, "no matrix"),
         ("", {}, "empty"),
         ("GWYPGwyContainer\0", {"pixel_size": None}, "damaged"),

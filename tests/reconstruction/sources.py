@@ -195,6 +195,12 @@ def flake(scan, direction=None, **placing):
     return polygons(scan, two_domains(**placing), direction)
 
 
+def bar(scan, turn=0.0):
+    """3 × 1 µm and magnetised along its length, so that only its ends have a field."""
+    corners = np.array([-3 - 1j, 3 - 1j, 3 + 1j, -3 + 1j]) * 0.5e-6 * np.exp(1j * np.radians(turn))
+    return polygons(scan, [(corners, MOMENT)], (90, turn))
+
+
 def strip(scan, bend=0.3e-6 + 0.2e-6j, headings=(10.0, 55.0), width=400e-9):
     """A strip that comes from far away, turns at `bend`, and leaves."""
     before, after = np.exp(1j * np.radians(headings))

@@ -10,9 +10,12 @@ from ophyd_specdemod.reconstruction import reconstruct
 from tests.reconstruction.sources import (
     BOHR_PER_NM2,
     CASES,
+    FAR,
     MOMENT,
     Scan,
+    bar,
     flake,
+    polygons,
     random_case,
     smooth_flake,
     strip,
@@ -74,6 +77,31 @@ def test_turned_regions_with_oblong_pixels_give_the_stages_answer(make):
     scan = Scan((60, 48), (40e-9, 60e-9), theta=35, phi=200, angle=115)
     source = flake(scan, (70, 300), **PLACING) if make is flake else strip(scan)
     assert source.error(solved(source)) < 0.1
+
+
+def test_a_bar_whose_long_edges_have_no_field_is_not_turned_inside_out():
+    source = bar(Scan((48, 84), phi=80, angle=50), turn=60)
+    with pytest.warns(UserWarning, match="wholly within"):
+        result = solved(source)
+    assert source.error(result) < 0.1
+
+
+@pytest.mark.slow
+def test_an_in_plane_magnet_that_leaves_the_image_brings_a_caution():
+    source = flake(SMALL, (90, 45), centre=1.1e-6, **PLACING)
+    with pytest.warns(UserWarning, match="reaches the border"):
+        result = solved(source)
+    assert source.error(result) < 0.15
+
+
+def test_a_film_along_half_the_border_needs_to_be_told_its_zero():
+    source = polygons(SMALL, [(FAR * np.array([-1j, 1 - 1j, 1 + 1j, 1j]) - 0.2e-6, MOMENT)])
+    image = source.image()
+    with pytest.warns(UserWarning, match="the zero may be wrong"):
+        solved(source, image)
+    result = solved(source, image, empty=image.x < -0.6)
+    assert "caution" not in result.attrs
+    assert rms(result.magnetization - source.truth) < 0.04 * MOMENT
 
 
 def test_reversed_and_swapped_axes_and_other_units_change_nothing(small):
