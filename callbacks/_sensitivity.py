@@ -27,6 +27,7 @@ _MICROTESLA_PER_HZ = 1e6 / GYROMAGNETIC_RATIO
 _ROW = "{:>9} {:>6} {:>9} {:>11} {:>7} {:>7} {:>7} {:>7} {:>7}"
 _OWN: dict[str, Any] = {"marker": "o", "markersize": 5}
 _PHASE: dict[str, Any] = {"marker": "s", "markersize": 7, "fillstyle": "none"}
+_ADAPTIVE: dict[str, Any] = {"marker": "*", "markersize": 10}
 
 
 class LiveSensitivity(LiveReport):
@@ -55,6 +56,15 @@ class LiveSensitivity(LiveReport):
             names = self._settings["method"], "Allan", "bound", "phase", "theory", "valid"
             self._print(_ROW.format("span/MHz", "alpha", "time/ms", *names))
         span, time = data["window_span"], data["sample_time"]
+        if stream == "adaptive":
+            own = np.std(data["field"], ddof=1) * 1e6
+            super()._take(stream, {"span": span, "time": time, "own": own})
+            limit = slope_sensitivity(line, count_rate) * _MICROTESLA_PER_HZ / np.sqrt(time)
+            self._print(
+                f"Adaptive sweep, {time * 1e3:g} ms: {own:.2f} µT; the steepest slope allows "
+                f"{limit:.2f}. {np.mean(data['valid']):.1%} valid."
+            )
+            return
         field, phase = (np.asarray(data[key], float) * 1e6 for key in ("field", "phase_field"))
         own, by_phase = np.std(field, ddof=1), np.std(phase, ddof=1)
         allan = allan_deviation(field, time)
@@ -93,6 +103,12 @@ class LiveSensitivity(LiveReport):
             label = f"{span / 1e6:g} MHz"
             allan.plot(*_pooled_allan(ours), ".-", color=colour, label=label)
         keys = [(self._settings["method"], _OWN), ("phase", _PHASE)]
+        if adaptive := events.get("adaptive"):
+            times, values = (np.array([r[key] for r in adaptive]) for key in ("time", "own"))
+            alpha = adaptive[0]["span"] / self._probe[0].linewidth
+            noise.plot(times, values, "k", linestyle="", **_ADAPTIVE)
+            window.plot(alpha, np.median(values * np.sqrt(times)), "k", **_ADAPTIVE)
+            keys.append(("adaptive sweep", _ADAPTIVE))
         handles = [Line2D([], [], color="k", linestyle="", label=k, **style) for k, style in keys]
         noise.legend(handles=handles, fontsize="small")
         allan.legend(title="Span", fontsize="small")

@@ -41,12 +41,13 @@ def sensitivity_benchmark(
 ) -> Plan[str | None]:
     """Record a still field for each span and integration time, with the resonance centred.
 
-    The same photons go through the detector's method and through the phase method.
+    The same photons go through the detector's method and through the phase method. Adaptive
+    sweeps follow, at the detector's own span, in the stream "adaptive".
 
     Parameters
     ----------
     detector
-        Its settings apply, but for span, integration time and tracking.
+        Its settings apply, but for span, integration time, tracking and sweep shape.
     spans
         Window widths in Hz.
     integration_times
@@ -60,28 +61,30 @@ def sensitivity_benchmark(
     spans, times = _values("spans", spans), _values("integration_times", integration_times)
     samples = whole("samples", samples, least=8)
     for span in spans:
-        detector.acquisition(span=span, tracking="off")
+        detector.acquisition(span=span, **detector.plain)
     each = [detector.settings(integration_time=time) for time in times]
     sweeps = {settings.sweeps: settings.sample_time for settings in each}
     if samples * each[0].sweep.bins > MAX_RECORD_BINS:
         raise ValueError(f"A record's spectra exceed {MAX_RECORD_BINS:,} bins. Take fewer samples.")
-    stream = EventStream(detector, _EXTRAS)
+    stream, adaptive = (EventStream(detector, _EXTRAS, name) for name in ("primary", "adaptive"))
     arguments = {"spans": spans, "integration_times": list(sweeps.values()), "samples": samples}
 
     def records() -> Plan[None]:
-        for span in spans:
-            yield from bps.configure(detector, {"span": span})
+        rounds: list[tuple[EventStream, Any]] = [(stream, {"span": span}) for span in spans]
+        rounds += [(adaptive, changes | {"sweep_shape": "adaptive", "method": "likelihood"})]
+        for events, settings in rounds:
+            yield from bps.configure(detector, settings)
             for count in sweeps:
                 yield from bps.checkpoint()
-                visits = yield from measure(detector, Record(samples, count))
-                stream.add(_record(visits, detector.settings()) if visits else {})
-                yield from stream.flush()
+                visits = yield from measure(detector, Record(samples, count, tracked=True))
+                events.add(_record(visits, count, detector.settings()) if visits else {})
+                yield from events.flush()
 
     def body() -> Plan[str | None]:
         about = {"kind": "sensitivity", "benchmark_probe": (yield from _probe(detector))}
         return (yield from stream.run(records(), "sensitivity_benchmark", arguments, about, md))
 
-    changes = {"tracking": "off", "span": detector.span.get()}
+    changes = detector.plain | {"span": detector.span.get(), "method": detector.method.get()}
     return (yield from scanning(detector, body(), ScanSettings(changes)))
 
 
@@ -107,11 +110,11 @@ def _probe(detector: SpectrumDemodDetector) -> Plan[dict[str, Any]]:
     return asdict(line) | {"count_rate": float(found.count_rate.mean())}
 
 
-def _record(visits: Visits, settings: Settings) -> dict[str, Any]:
-    phase = demodulate(visits.spectrum, replace(settings.sweep, center=0.0), "phase")
+def _record(visits: Visits, sweeps: int, settings: Settings) -> dict[str, Any]:
     # Only a preview, so that every record is judged with the shape that the theory uses.
-    return settings.reducer().preview(visits) | {
-        "window_span": settings.sweep.span,
-        "sample_time": visits.sweeps[0] / settings.sweep.rate,
-        "phase_field": settings.spin.field(visits.center + phase.frequency),
-    }
+    values = settings.reducer().preview(visits)
+    values |= {"window_span": settings.sweep.span, "sample_time": sweeps / settings.sweep.rate}
+    if settings.sweep_shape == "sawtooth":
+        phase = demodulate(visits.spectrum, replace(settings.sweep, center=0.0), "phase")
+        values["phase_field"] = settings.spin.field(visits.center + phase.frequency)
+    return values

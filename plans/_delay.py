@@ -53,7 +53,7 @@ def calibrate_delay(
     check_detector(detector)
     duration, tolerance = positive("duration", duration), positive("tolerance", tolerance)
     for direction in DIRECTIONS:
-        sweep = detector.acquisition(direction=direction, tracking="off").settings.sweep
+        sweep = detector.acquisition(direction=direction, **detector.plain).settings.sweep
     least, most = len(ORDER) / sweep.rate, len(ORDER) * MAX_INTEGRATION_TIME
     if not least <= duration <= most:
         raise ValueError(f"duration must be {least:g} to {most:g} seconds, not {duration:g}.")
@@ -99,7 +99,7 @@ def calibrate_delay(
         return (yield from stream.run(records(), "calibrate_delay", arguments, about, md))
 
     borrowed = ("direction", "delay", "learned_linewidth", "learned_contrast")
-    changes = {name: getattr(detector, name).get() for name in borrowed} | {"tracking": "off"}
+    changes = {name: getattr(detector, name).get() for name in borrowed} | detector.plain
     uid = yield from scanning(detector, body(), ScanSettings(changes))
     if accepted:
         yield from bps.configure(detector, accepted)

@@ -9,12 +9,12 @@ import numpy as np
 from ophyd_specdemod.demod.model import Floats
 from ophyd_specdemod.demod.series import Series, evidence_per_photon
 from ophyd_specdemod.demod.visits import Visits
-from ophyd_specdemod.devices import SpectrumDemodDetector
-from ophyd_specdemod.devices.requests import MoveWindow, Record
-from ophyd_specdemod.documents import RETRACE, sample_bytes
+from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector
+from ophyd_specdemod.devices.requests import MoveWindow, Record, Recover
+from ophyd_specdemod.documents import RETRACE, UPPER, sample_bytes
 
 from ._grid import Raster
-from ._measuring import Plan, measure
+from ._measuring import Plan, Step, measure
 from ._repair import Repairer
 from ._resonance import survey
 from ._scan import Row, Scan
@@ -48,12 +48,13 @@ class FieldScan(Scan):
     ) -> None:
         super().__init__(detector, stage, grid, rate, signals, changes)
         self._retrace = retrace
-        self._above: Floats | None = None
+        self._above: dict[str, Floats] = {}
+        """By transition: the resonance along the row before."""
 
     @property
     def pixel_bytes(self) -> int:
         spectra = self.settings.sweep.bins * (2 if self.settings.fork else 1)
-        return sample_bytes(spectra) * (2 if self._retrace else 1)
+        return sample_bytes(spectra) * (1 + self._retrace) * (1 + self.settings.both)
 
     def prepare(self) -> Plan[None]:
         """Learn the line, and place the window so that it covers the area."""
@@ -61,12 +62,10 @@ class FieldScan(Scan):
         places = [self.scanner.move(point) for point in self.grid.landmarks()]
         sightings = yield from survey(detector, places)
         seen = np.array([sighting.frequency for sighting in sightings])
-        center = settings.sweep.center
-        if np.abs(seen - center).max() > _COMFORTABLE * settings.sweep.span:
-            center = (seen.min() + seen.max()) / 2
-        yield from measure(detector, MoveWindow(center))
+        self._centers = {"": self._covering(seen, settings.sweep.center)}
+        yield from measure(detector, MoveWindow(self._centers[""]))
         if settings.tracking != "off":
-            # The tracker's kernels take seconds to load, which must not fall within a row.
+            # Tables take seconds to upload and kernels to load, which must not fall within a row.
             yield from measure(detector, Record(tracked=True))
         if settings.tracking == "off" and len(seen) < len(places):
             _log.warning(
@@ -74,10 +73,11 @@ class FieldScan(Scan):
                 "valid; set the detector's tracking to 'bayes' to follow it."
             )
         self.count_rate = float(np.median([sighting.count_rate for sighting in sightings]))
-        self._center = center
         # Ours alone, so that a plan run between rows cannot change what the image gives.
         self._reducer = detector.settings(**self.changes).reducer(in_rows=True)
-        evidence = self.count_rate * settings.sample_time * evidence_per_photon(self._reducer.model)
+        if settings.both:
+            yield from self._find_upper(places, 2 * settings.spin.splitting - self._centers[""])
+        evidence = self.count_rate * settings.visit_time * evidence_per_photon(self._reducer.model)
         self._faint = evidence < _FAINT
         if evidence < _UNPROVEN:
             _log.warning(
@@ -85,12 +85,35 @@ class FieldScan(Scan):
                 "leaves the window may be missed, with its pixels still valid."
             )
 
+    def _covering(self, seen: Floats, center: float) -> float:
+        far = np.abs(seen - center).max() > _COMFORTABLE * self.settings.sweep.span
+        return float(seen.min() + seen.max()) / 2 if far else center
+
+    def _find_upper(self, places: Sequence[Step], mirror: float) -> Plan[None]:
+        """A field across the axis moves it away from the lower transition's mirror image."""
+        request, seen = Recover([mirror], self.count_rate, self._reducer.model, side=UPPER), []
+        for place in places:
+            if (found := (yield from measure(self.detector, request, place))) is None:
+                seen.append(mirror)
+            elif found:
+                seen.append(self._reducer.sides[UPPER].estimate(found).result.frequency[0])
+        if not seen:
+            raise ResonanceNotFound(
+                f"No upper transition near {mirror / 1e9:.4f} GHz. Check that the antenna and the "
+                "amplifier reach it, or set transition to 'lower'."
+            )
+        self._centers[UPPER] = self._covering(np.array(seen), mirror)
+
     def take(self, row: int) -> Plan[Row]:
-        points = self.grid.points(row)
+        points, order, passes = self.grid.points(row), self.grid.order(row), {}
         take = self._fixed_pass if self.settings.tracking == "off" else self._tracked_pass
-        passes = {"": (yield from take(points, self.grid.order(row)))}
-        if self._retrace:
-            passes[RETRACE] = yield from take(points, slice(None, None, -1))
+        # Each row begins on the transition that the last one ended on.
+        for side in list(self._centers)[:: -1 if row % 2 else 1]:
+            if self._retrace:
+                passes[side] = yield from take(points, slice(None, None, 1), side)
+                passes[side + RETRACE] = yield from take(points, slice(None, None, -1), side)
+            else:
+                passes[side] = yield from take(points, order, side)
 
         def values() -> Values:
             visits = {suffix: one.visits for suffix, one in passes.items() if one.visits}
@@ -100,20 +123,25 @@ class FieldScan(Scan):
 
         return values, passes[""].others
 
-    def _fixed_pass(self, points: Points, order: slice) -> Plan[_Pass]:
-        """Nothing depends on the estimate here, so it can wait until the next row is under way."""
-        return _Pass(*(yield from self.lit_row(points, order, Record(center=self._center))))
+    def _request(self, side: str, **options: Any) -> Record:
+        model, sweeps = self._reducer.sides[side].model, self.settings.visit_sweeps
+        return Record(sweeps=sweeps, tracked=True, model=model, side=side, **options)
 
-    def _tracked_pass(self, points: Points, order: slice) -> Plan[_Pass]:
+    def _fixed_pass(self, points: Points, order: slice, side: str) -> Plan[_Pass]:
+        """Nothing depends on the estimate here, so it can wait until the next row is under way."""
+        request = self._request(side, center=self._centers[side])
+        return _Pass(*(yield from self.lit_row(points, order, request)))
+
+    def _tracked_pass(self, points: Points, order: slice, side: str) -> Plan[_Pass]:
         self.stream.resolve()
-        reducer, clock = self._reducer, self.detector.counter.now
+        reducer, clock, above = self._reducer.sides[side], self.detector.counter.now, self._above
         repairer = Repairer(
-            self.scanner, reducer, self.count_rate, self._faint, points, self._above
+            self.scanner, reducer, side, self.count_rate, self._faint, points, above.get(side)
         )
-        expected = None if self._above is None else self._above[order]
+        expected = above[side][order] if side in above else None
         if expected is None and (found := (yield from repairer.search(min(order.step, 0), []))):
             expected = found.center
-        request = Record(tracked=True, expected=expected, model=reducer.model)
+        request = self._request(side, expected=expected)
         visits, others = yield from self.lit_row(points, order, request)
         if visits is None:
             return _Pass(None, others)
@@ -123,5 +151,5 @@ class FieldScan(Scan):
             series = yield from repairer.repair(series, order)
             spent = clock() - began
         if (known := np.flatnonzero(series.result.valid)).size:
-            self._above = np.interp(np.arange(len(points)), known, series.guide[known])
+            above[side] = np.interp(np.arange(len(points)), known, series.guide[known])
         return _Pass(visits, others, series, spent)

@@ -69,7 +69,7 @@ def odmr_spectrum(
         "power": detector.power.get() if power is None else finite("power", power),
         "learned_linewidth": 0.0,
         "learned_contrast": 0.0,
-        "tracking": "off",
+        **detector.plain,
         "span": span,
         "integration_time": positive("window_time", window_time),
         **_window_at(detector, start + span / 2),

@@ -14,8 +14,6 @@ from ._grid import Raster
 from ._measuring import Plan, check_detector
 from ._scan import Row, Scan
 
-_PLAIN = {"tracking": "off", "gradiometry": False}
-
 
 def photoluminescence_scan(
     detector: SpectrumDemodDetector,
@@ -35,7 +33,9 @@ def photoluminescence_scan(
     The parameters are those of `raster_scan`.
     """
     grid = Raster.of(x, y, snake, angle)
-    scan = _BrightnessScan(detector, stage, grid, rate, signals, _PLAIN | {"drive": False})
+    scan = _BrightnessScan(
+        detector, stage, grid, rate, signals, _plain(detector) | {"drive": False}
+    )
     scan.frequencies = [scan.settings.sweep.center]
     return (yield from scan.run("photoluminescence_scan", {}, progress, md))
 
@@ -67,11 +67,15 @@ def iso_b_scan(
     settings = check_detector(detector).settings()
     frequencies = [settings.spin.resonance + settings.spin.slope * field for field in fields]
     # The chirp keeps running, since it clocks the counter, but over next to no span.
-    changes = _PLAIN | {"span": 2 * settings.sweep.rate, "start_center": frequencies[0]}
+    changes = _plain(detector) | {"span": 2 * settings.sweep.rate, "start_center": frequencies[0]}
     detector.acquisition(**changes | {"start_center": frequencies[-1]})
     scan = _BrightnessScan(detector, stage, Raster.of(x, y, snake, angle), rate, signals, changes)
     scan.frequencies = frequencies
     return (yield from scan.run("iso_b_scan", {"fields": fields}, progress, md))
+
+
+def _plain(detector: SpectrumDemodDetector) -> dict[str, Any]:
+    return check_detector(detector).plain | {"gradiometry": False}
 
 
 class _BrightnessScan(Scan):

@@ -27,6 +27,7 @@ _OPPOSED, _SELF_EVIDENT = -2.0, 3.0
 class Repairer:
     scanner: SteppingScanner
     reducer: Reducer
+    side: str
     count_rate: float
     faint: bool
     points: Points
@@ -35,7 +36,7 @@ class Repairer:
 
     def search(self, pixel: int, hints: list[float]) -> Plan[Visits | None]:
         hints = hints if self.above is None else [*hints, self.above[pixel]]
-        request = Recover(hints, self.count_rate, self.reducer.model)
+        request = Recover(hints, self.count_rate, self.reducer.model, side=self.side)
         return (
             yield from measure(
                 self.scanner.detector, request, self.scanner.move(self.points[pixel])

@@ -75,7 +75,7 @@ class FlyingScanner(SteppingScanner):
         return visits and visits[order], (yield from self.signals.read())
 
     def _flight(self, points: Points) -> Flight:
-        times = self.settings.sample_time, 1 / self.settings.sweep.rate
+        times = self.settings.visit_time, 1 / self.settings.sweep.rate
         return Flight(points, *times, relative=True, collected=False)
 
 

@@ -7,7 +7,7 @@ from tqdm.auto import tqdm
 
 from ophyd_specdemod.checks import positive
 from ophyd_specdemod.devices import SpectrumDemodDetector
-from ophyd_specdemod.devices.requests import MoveWindow, Record, ScanSettings, Search, Stream
+from ophyd_specdemod.devices.requests import MoveWindow, Ready, Record, ScanSettings, Search, Stream
 from ophyd_specdemod.devices.search import LONG_LOOK, QUICK_LOOK
 from ophyd_specdemod.documents import sample_bytes
 
@@ -64,16 +64,18 @@ def time_trace(
             range(events), "Trace", unit=" blocks", disable=not progress, mininterval=0.5
         ):
             values = {}
-            if counted := (yield from fly(detector, Stream(each, reducer.model), stream.catch_up)):
-                visits, times = counted
+            if counted := (yield from fly(detector, Stream(each, reducer), stream.catch_up)):
+                passes, times = counted
                 origin = times[0] - settings.sample_time / 2 if origin is None else origin
-                values = reducer.reduce({"": visits}) | {"elapsed": times - origin}
+                values = reducer.reduce(passes) | {"elapsed": times - origin}
             stream.add(values)
 
     def body() -> Plan[str | None]:
         yield from _lock_on(detector)
+        if settings.both:
+            yield from measure(detector, Ready())
         arguments = {"duration": duration, "rate": 1 / settings.sample_time}
-        size = events * each * sample_bytes(settings.sweep.bins)
+        size = events * each * sample_bytes(settings.sweep.bins) * (1 + settings.both)
         about = {"kind": "trace", "samples": samples, "bytes": size}
         return (yield from stream.run(record(), "time_trace", arguments, about, md))
 
@@ -82,7 +84,7 @@ def time_trace(
 
 def _lock_on(detector: SpectrumDemodDetector) -> Plan[None]:
     """The field may be swinging already, so an untracked window moves only if it sees nothing."""
-    home, untracked = detector.window_center, detector.tracking.get() == "off"
+    home, untracked = detector.window_center, detector.settings().tracking == "off"
     if detector.settings().line is None:
         yield from survey(detector, looks=(_GLIMPSE, QUICK_LOOK, LONG_LOOK))
         if untracked:

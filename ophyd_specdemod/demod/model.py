@@ -60,6 +60,16 @@ class Model:
     def with_line(self, line: LineShape) -> "Model":
         return replace(self, line=line, _cache={})
 
+    @property
+    def usual_table(self) -> int:
+        """A lone table takes the sawtooth's place in measurements."""
+        return int(len(self.tables) == 1)
+
+    @cached_property
+    def window(self) -> float:
+        """The width in Hz of the usual table."""
+        return float(np.ptp(self.table(self.usual_table)))
+
     def table(self, index: int) -> Table:
         half = self.sweep.signed_span / 2
         return self.tables[index - 1] if index else (-half, half)

@@ -271,8 +271,8 @@ class SeriesEstimator:
 
 
 def evidence_per_photon(model: Model) -> float:
-    """The expected log-likelihood ratio of a dip in the middle of the sawtooth, against none."""
-    templates = model.templates()
+    """The expected log-likelihood ratio of a dip in the middle of the window, against none."""
+    templates = model.templates(model.usual_table)
     return float(templates.evidence[len(model.offsets) // 2] / templates.excess(model.noise)[1])
 
 

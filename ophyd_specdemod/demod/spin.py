@@ -1,6 +1,6 @@
 """Between resonance frequency and magnetic field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -31,6 +31,10 @@ class Spin:
     def resonance(self) -> float:
         """The frequency where the sample adds no field."""
         return self.splitting + self.slope * self.bias
+
+    @property
+    def other(self) -> "Spin":
+        return replace(self, transition="upper" if self.transition == "lower" else "lower")
 
     @property
     def side(self) -> int:

@@ -32,10 +32,10 @@ class Visits:
     """The sum over sweeps of those weights' squares."""
 
     @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Visits":
-        """From stored arrays by name."""
+    def of(cls, values: Mapping[str, Any], suffix: str = "") -> "Visits":
+        """From stored arrays, whose names end in `suffix`."""
         blank = vars(cls.empty(len(values["center"]), 0))
-        return cls(**{n: np.asarray(values.get(n, v), v.dtype) for n, v in blank.items()})
+        return cls(**{n: np.asarray(values.get(n + suffix, v), v.dtype) for n, v in blank.items()})
 
     @classmethod
     def empty(cls, visits: int, bins: int, gradiometry: bool = False) -> "Visits":

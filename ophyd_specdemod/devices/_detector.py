@@ -1,16 +1,16 @@
 """The detector that plans trigger and read."""
 
+import json
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
 from bluesky.run_engine import in_bluesky_event_loop
 from bluesky.utils import NoReplayAllowed
 from ophyd.status import Status
 
 from ..demod import Reason
-from ..demod.visits import Visits
 from ..documents import GRADIOMETRY
 from ..imaging import only_visit
 from ._awg import AWG
@@ -19,7 +19,7 @@ from ._lo import LocalOscillator
 from ._panel import Panel
 from ._worker import Worker
 from .acquisition import Acquisition
-from .requests import MAX_MEASURED_BINS, Measurements, Request, ScanSettings
+from .requests import Measurements, Request, ScanSettings
 from .results import Results
 from .search import ensure_line
 from .settings import Settings
@@ -67,9 +67,12 @@ class SpectrumDemodDetector(Panel):
         self._uncollected: list[dict[str, Any]] = []
         self._to_collect: Measurements | None = None
         self._first_count: float | None = None
+        self._further = self._results({})
+        """What only some settings give, and has no signal of its own."""
         for cause in (self.power, self.line_profile):
             cause.subscribe(self._forget_line, run=False)
-        self.gradiometry.subscribe(self._show_gradient, run=False)
+        for cause in (self.gradiometry, self.transition):
+            cause.subscribe(self._show_readings, run=False)
 
     @property
     def staged(self) -> bool:
@@ -80,13 +83,18 @@ class SpectrumDemodDetector(Panel):
         """In Hz. Until the detector is staged, where the window will start."""
         if self._worker is None:
             return self.settings().sweep.center
-        return self._worker.acquisition.microwaves.center
+        return self._worker.acquisition.center
+
+    @property
+    def plain(self) -> dict[str, Any]:
+        """The changes of settings that give one sawtooth, which stays on one transition."""
+        transition = "upper" if self.transition.get() == "upper" else "lower"
+        return {"tracking": "off", "sweep_shape": "sawtooth", "transition": transition}
 
     def settings(self, **changes: Any) -> Settings:
         """A snapshot of the settings, with `changes` made. Raises ValueError if they clash."""
-        return Settings.of(
-            {name: getattr(self, name).get() for name in self.setting_names} | changes
-        )
+        values = {name: getattr(self, name).get() for name in self.setting_names}
+        return Settings.of(values | changes, self.awg.plays_tables)
 
     def acquisition(self, **changes: Any) -> Acquisition:
         """The same, checked against the instruments, which it does not touch."""
@@ -97,7 +105,7 @@ class SpectrumDemodDetector(Panel):
         staged = super().stage()
         try:
             self._worker = Worker(self.awg, self.lo, acquisition)
-            self._blank_spectra()
+            self._publish(only_visit(_blank(acquisition.settings, 1)))
             self.setting_changes.publish(0)
             self._worker.switch_on()
         except BaseException:
@@ -129,7 +137,7 @@ class SpectrumDemodDetector(Panel):
     def trigger(self) -> Status:
         if self._request and not self._request.collected:
             request, self._request = self._request, None
-            return self._submit(request.run)
+            return self._submit(request.carry_out)
         self.valid.publish(False)
         self.reason.publish(Reason.NOT_SCANNED.value)
         return self._submit(self._measure)
@@ -148,12 +156,9 @@ class SpectrumDemodDetector(Panel):
         self._request = request = value if isinstance(value, Request) else Measurements(value)
         if not isinstance(request, Measurements):
             return finished(self)
-        if request.count * self.settings().sweep.bins > MAX_MEASURED_BINS:
-            self._request = None
-            raise ValueError(
-                f"That is over {MAX_MEASURED_BINS:,} bins. Take fewer at each kickoff."
-            )
-        self._uncollected = []
+        self._request = None
+        request.check(self.settings())
+        self._request, self._uncollected = request, []
         return self._submit(request.ready)
 
     def kickoff(self) -> Status:
@@ -168,7 +173,7 @@ class SpectrumDemodDetector(Panel):
 
         def fly(acquisition: Acquisition) -> Any:
             acquisition.on_counting = begun
-            value = request.run(acquisition)
+            value = request.carry_out(acquisition)
             if request.collected:
                 self._uncollected.append(value)
             return value
@@ -188,10 +193,8 @@ class SpectrumDemodDetector(Panel):
     def describe_collect(self) -> dict[str, Any]:
         if self._to_collect is None:
             return {}
-        settings, self._first_count = self.settings(), None
-        blank = Visits.empty(self._to_collect.count, settings.sweep.bins, settings.fork is not None)
-        values = settings.reducer().reduce({"": blank}) | {"elapsed": blank.center}
-        return {"primary": self._results(values).describe()}
+        values, self._first_count = _blank(self.settings(), self._to_collect.count), None
+        return {"primary": self._results(values | {"elapsed": values["center"]}).describe()}
 
     def collect(self) -> Iterator[dict[str, Any]]:
         """One event of arrays for each `kickoff`."""
@@ -225,7 +228,16 @@ class SpectrumDemodDetector(Panel):
             self._hold()
             self._put(before)
 
+    def read(self) -> dict[str, Any]:
+        return super().read() | self._further.read()
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | self._further.describe()
+
     def read_configuration(self) -> dict[str, Any]:
+        with suppress(ValueError):
+            # Settings may clash while they are being changed one by one.
+            self.sweep_tables.publish(json.dumps(self.settings().tables))
         return self._with_instruments("read_configuration", super().read_configuration())
 
     def describe_configuration(self) -> dict[str, Any]:
@@ -293,25 +305,30 @@ class SpectrumDemodDetector(Panel):
                 "The number of bins a sweep cannot change within a run. Unstage first."
             )
         ensure_line(acquisition)
-        values = acquisition.reducer.reduce({"": acquisition.record(tracked=True)})
-        for name, value in only_visit(values).items():
-            getattr(self, name).publish(value)
+        reducer = acquisition.reducer
+        self._publish(only_visit(reducer.reduce(acquisition.measure(1, reducer)[0])))
+
+    def _publish(self, values: dict[str, Any]) -> None:
+        for name in values.keys() & set(self.component_names):
+            getattr(self, name).publish(values.pop(name))
+        self._further = self._results(values)
 
     def _results(self, values: dict[str, Any]) -> Results:
         results = Results(self, {})
         results.values = {f"{self.name}_{name}": value for name, value in values.items()}
         return results
 
-    def _blank_spectra(self) -> None:
-        for signal, dtype in ((self.spectrum, np.uint32), (self.sidebands, np.float32)):
-            signal.publish(np.zeros(self.settings().sweep.bins, dtype))
-
-    def _show_gradient(self, *, value: bool, **_: Any) -> None:
+    def _show_readings(self, **_: Any) -> None:
         for name in GRADIOMETRY:
             shown = "hinted" if name == "gradient" else "normal"
-            getattr(self, name).kind = shown if value else "omitted"
+            getattr(self, name).kind = shown if self.gradiometry.get() else "omitted"
+        self.mean_shift.kind = "normal" if self.transition.get() == "both" else "omitted"
 
     def _forget_line(self, *, value: Any, old_value: Any, **_: Any) -> None:
         if value != old_value:
             self.learned_linewidth.put(0.0)
             self.learned_contrast.put(0.0)
+
+
+def _blank(settings: Settings, count: int) -> dict[str, Any]:
+    return settings.reducer().blank(count, settings.fork is not None)

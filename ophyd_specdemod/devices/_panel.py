@@ -12,6 +12,7 @@ from ..demod import METHODS, ZERO_FIELD_SPLITTING
 from ..demod.model import DIRECTIONS, PROFILES
 from ..demod.spin import TRANSITIONS
 from ..documents import EVERY_QUANTITY, FORMAT_VERSION, Quantity
+from ..tracking import SWEEP_SHAPES
 from .acquisition import TRACKERS
 from .signals import Reading, Setting, switch
 
@@ -70,6 +71,7 @@ class Panel(Device):
     mean_field = _reading("mean_field")
     valid_share = _reading("valid_share")
     setting_changes = _reading("setting_changes")
+    mean_shift = _reading("mean_shift", "omitted")
     gradient = _reading("gradient", "omitted")
     gradient_error = _reading("gradient_error", "omitted")
     sidebands = _reading("sidebands", "omitted")
@@ -79,6 +81,7 @@ class Panel(Device):
     sweep_rate = _number(1e3, positive, "Hz", 1, "Sweeps a second.")
     dwell = _number(20e-6, positive, "s", 7, "One bin. A sweep holds 6 to 10,000 whole bins.")
     direction = _choice("up", DIRECTIONS, "Which way the frequency sweeps.")
+    sweep_shape = _choice("sawtooth", SWEEP_SHAPES, "How the frequency crosses the window.")
     delay = _number(0.0, finite, "s", 8, "How far the counter lags the sweep.")
     integration_time = _number(10e-3, positive, "s", 4, "One measurement, in whole sweeps.")
     power = _number(0.0, finite, "dBm", 2, "The LO's power.")
@@ -86,7 +89,7 @@ class Panel(Device):
     method = _choice("likelihood", METHODS, "The estimator.")
     harmonics = _number(3, whole, "1", 0, "How many harmonics the method 'harmonics' fits.")
     bias = _number(0.0, finite, "T", 7, "The field along the NV axis that is not the sample's.")
-    transition = _choice("lower", TRANSITIONS, "Which spin resonance to measure.")
+    transition = _choice("lower", (*TRANSITIONS, "both"), "Which spin resonance to measure.")
     zero_field_splitting = _number(
         ZERO_FIELD_SPLITTING, positive, "Hz", 0, "The resonance in no field."
     )
@@ -111,6 +114,12 @@ class Panel(Device):
     )
     nv_phi = _number(
         _NO_ANGLE, partial(_angle, -360, 360), "deg", 1, "The NV axis from x; -999 if not known."
+    )
+    sweep_tables = Cpt(
+        Reading,
+        quantity=Quantity("<U1", "Hz", 0, "Sweep tables, as JSON"),
+        value="[]",
+        kind="config",
     )
     format_version = Cpt(
         Reading, quantity=Quantity("<i4", "1", 0, "Format"), value=FORMAT_VERSION, kind="config"

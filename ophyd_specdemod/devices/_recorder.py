@@ -2,7 +2,6 @@
 
 import math
 import threading
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..demod.model import Floats, Model
 from ..demod.visits import Visits
 from ..tracking import Tracker
 from ._counter import Counter
+from ._steering import Steering
 from .errors import Interrupted, errors_named
 from .microwaves import Microwaves
 
@@ -46,7 +46,8 @@ class Recorder:
 
     def take(self, count: int, sweeps: int) -> Visits:
         visits = Visits.empty(count, self._sweep.bins, self._fork is not None)
-        visits.center[:], visits.sweeps[:] = self._microwaves.center, sweeps
+        visits.center[:], visits.sweep_table[:] = self._microwaves.aim
+        visits.sweeps[:] = sweeps
         together = max(self._most_sweeps // sweeps, 1)
         for first in range(0, count, together):
             block = slice(first, min(first + together, count))
@@ -72,19 +73,8 @@ class Recorder:
             visits.fork_weight[block] += weight
 
 
-class _Stretch(NamedTuple):
-    """From sweep `first` until the next stretch, the window is at `center`, or NaN if unsure."""
-
-    first: int
-    center: float
-
-
 class TrackingRecorder(Recorder):
-    """Gapless visits, with the window moved between them as a tracker asks.
-
-    The counter runs on through a retune. Its position before and after the command brackets the
-    moment that the window moved, and the sweeps in between are left out.
-    """
+    """Gapless visits, with the window moved between them as a tracker asks."""
 
     def __init__(
         self,
@@ -96,55 +86,30 @@ class TrackingRecorder(Recorder):
         tracker: Tracker,
     ) -> None:
         super().__init__(counter, microwaves, model, fork, cancel)
-        self._tracker = tracker
-        self._stretches = [_Stretch(0, microwaves.center)]
+        self._steering = Steering(counter, microwaves, tracker)
 
     def take(self, count: int, sweeps: int) -> Visits:
         visits = Visits.empty(count, self._sweep.bins, self._fork is not None)
+        steering = self._steering
+        lead = steering.lead(sweeps)
         for index in range(count):
-            if self.sweeps_read > self._stretches[-1].first:
-                self._steer(sweeps)
-            center, kept = self._take_one(visits, index, sweeps)
-            self._tracker.observe(visits.spectrum[index], kept, center, self.model)
-            visits.center[index], visits.sweeps[index] = center, kept
-            visits.locked[index] = self._tracker.locked
+            if not lead:
+                steering.steer(self.sweeps_read, sweeps)
+            end = self.sweeps_read + sweeps
+            aim, run = steering.longest(self.sweeps_read, end)
+            kept = self._fold_until(end - lead, run, visits, index)
+            visits.locked[index] = steering.observe(visits.spectrum[index], kept, aim, self.model)
+            if lead:
+                steering.steer(self.sweeps_read, sweeps)
+                kept += self._fold_until(end, steering.within(aim, end - lead, end), visits, index)
+            visits.center[index], visits.sweep_table[index] = aim or self._microwaves.aim
+            visits.sweeps[index] = kept
         return visits
 
-    def _take_one(self, visits: Visits, index: int, sweeps: int) -> tuple[float, int]:
-        """Fold the longest run of a visit's sweeps that is sure to share one window."""
-        begin, end = self.sweeps_read, self.sweeps_read + sweeps
-        ends = [stretch.first for stretch in self._stretches[1:]] + [end]
-        runs = [
-            (min(last, end) - max(first, begin), max(first, begin), center)
-            for (first, center), last in zip(self._stretches, ends, strict=True)
-            if not math.isnan(center)
-        ]
-        length, first, center = max(runs)
+    def _fold_until(self, end: int, run: range, visits: Visits, index: int) -> int:
+        """Read up to sweep `end`, and add those of `run` to one visit. Gives how many they were."""
+        kept = len(range(max(run.start, self.sweeps_read), min(run.stop, end)))
         while (at := self.sweeps_read) < end:
-            kept = slice(max(first - at, 0), max(first + length - at, 0))
-            self._fold(visits, slice(index, index + 1), min(end - at, self._most_sweeps), kept)
-        return (center, length) if length > 0 else (self._microwaves.center, 0)
-
-    def _steer(self, sweeps: int) -> None:
-        microwaves, rate, bins = self._microwaves, self._sweep.rate, self._sweep.bins
-        usual = microwaves.hop_time + 1 / rate if microwaves.hop_step else microwaves.settle_time
-        wanted = microwaves.reachable(
-            self._tracker.wanted(microwaves.center, usual * rate / sweeps)
-        )
-        old = microwaves.center
-        if wanted == old or (hop := microwaves.nearest_hop(wanted)) == old:
-            return
-        unsure = self._counter.elapsed_bins() // bins
-        if hop is None:
-            microwaves.tune(wanted)
-            latency = microwaves.settle_time
-        else:
-            microwaves.hop(hop)
-            # A hop waits for the sweep's end, so the sweep under way is whole.
-            unsure, latency = unsure + 1, microwaves.hop_time
-        latest = self._counter.elapsed_bins() / bins + (latency + max(self._sweep.delay, 0)) * rate
-        self._stretches = [
-            _Stretch(self.sweeps_read, old),
-            _Stretch(unsure, math.nan),
-            _Stretch(max(math.ceil(latest - 1e-6), unsure), microwaves.center),
-        ]
+            wanted = slice(max(run.start - at, 0), max(run.stop - at, 0))
+            self._fold(visits, slice(index, index + 1), min(end - at, self._most_sweeps), wanted)
+        return kept

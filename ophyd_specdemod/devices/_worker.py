@@ -29,7 +29,7 @@ class Worker:
         """Go on with other settings, and in the same window unless they name another."""
         old, acquisition.cancel = self.acquisition, self.cancel
         if acquisition.settings.sweep.center == old.settings.sweep.center:
-            acquisition.microwaves.center = old.microwaves.center
+            acquisition.microwaves.center = old.center
         self.acquisition, self._on = acquisition, False
 
     def switch_on(self) -> None:

@@ -5,12 +5,16 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from ..demod.model import Floats, Model
+from ..tracking import Aim
 from ._awg import AWG, Chirp
 from ._lo import LocalOscillator
 from .errors import InstrumentError
 from .settings import Settings
 
-_HOPS_PER_SPAN = 8
+_HOPS_PER_SPAN, _MOST_SAWTOOTHS = 8, 64
+# A sweep of the flanks loses under 3 % of its information on windows this close together.
+_HOPS_PER_LINEWIDTH = 8
 # The share of a sweep, at the window's edge, that may come from the chirp before a hop.
 _HARMLESS_TAIL = 0.1
 
@@ -22,21 +26,25 @@ class Microwaves:
         self, awg: AWG, lo: LocalOscillator, settings: Settings, now: Callable[[], float]
     ) -> None:
         self._awg, self._lo, self.settings = awg, lo, settings
-        sweep = settings.sweep
-        self.chirp = Chirp(sweep.span, sweep.rate, sweep.direction, self._hop_offsets())
+        self._scale = 1.0 if awg.exact_span else settings.span_scale
+        """What the source makes of each Hz that it is asked for."""
+        self.table = 0
+        self.chirp = self._chirp(settings.model, 0)
         awg.check(self.chirp)
         lo.power.check_value(settings.power)
         self.center_range = self._center_range()
-        self.center = sweep.center
-        self._lo_center = sweep.center
+        self.center = self._lo_center = settings.sweep.center
         self._now = now
         self.settled_at = -np.inf
 
     @property
+    def aim(self) -> Aim:
+        return Aim(self.center, self.table)
+
+    @property
     def hop_step(self) -> float:
-        """The spacing of the windows that need no LO retune; 0 if there are none."""
-        offsets = self.chirp.offsets
-        return offsets[1] - offsets[0] if len(offsets) > 1 else 0.0
+        """The spacing of the sawtooths that need no LO retune; 0 if there are none."""
+        return self._step(0)
 
     def switch_on(self) -> None:
         """Load, tune and power up, in that order, so that no stale setting is ever emitted."""
@@ -44,39 +52,57 @@ class Microwaves:
             self._lo.output.put(False)
         if self._awg.chirp != self.chirp:
             self._awg.load(self.chirp)
-        self.tune(self.center)
+        self.tune(self.center, self.table)
         self._lo.power.put(self.settings.power)
         self._awg.output.put(True)
         self._lo.output.put(self.settings.drive)
 
+    def load(self, model: Model, table: int) -> None:
+        """Have the model's tables ready, and play one. Only while the counter is idle."""
+        if (chirp := self._chirp(model, table)) != self.chirp:
+            self.chirp, self.table = chirp, table
+            self.switch_on()
+        self.read_center()
+        self.move(Aim(self.center, table))
+
     def read_center(self) -> None:
         self._lo_center = self._lo.frequency.get() + self._awg.baseband
-        self.center = self._lo_center + self._awg.offset.get()
+        self.center = self._lo_center + self._awg.offset.get() * self._scale
 
-    def reachable(self, center: float) -> float:
-        low, high = self.center_range
-        return float(min(max(center, low), high))
+    def windows(self, table: int) -> Floats:
+        """The centres that a table has without the LO."""
+        windows = self._lo_center + self._offsets(table) * self._scale
+        return windows[(windows >= self.center_range[0]) & (windows <= self.center_range[1])]
 
-    def nearest_hop(self, center: float) -> float | None:
-        """The preloaded window closest to `center`, or None if the LO would have to move."""
-        windows = self._lo_center + np.array(self.chirp.offsets)
-        windows = windows[(windows >= self.center_range[0]) & (windows <= self.center_range[1])]
-        miss = np.abs(windows - self.reachable(center))
-        return float(windows[miss.argmin()]) if miss.min(initial=np.inf) < self.hop_step else None
+    def must_move(self, aim: Aim) -> bool:
+        return (self._nearest_hop(aim) or aim) != self.aim
 
-    def hop(self, center: float) -> None:
-        offsets = np.array(self.chirp.offsets)
-        offset = float(offsets[np.abs(self._lo_center + offsets - center).argmin()])
-        self._awg.offset.put(offset)
-        self.center = self._lo_center + offset
+    def move(self, aim: Aim) -> bool:
+        """Go to the window nearest to `aim`. False if that took the LO."""
+        if (hop := self._nearest_hop(aim)) is None:
+            self.tune(*aim)
+        elif hop != self.aim:
+            self.hop(*hop)
+        return hop is not None
+
+    def hop(self, center: float, table: int = 0) -> None:
+        offsets = self._offsets(table)
+        offset = float(offsets[np.abs(self._lo_center + offsets * self._scale - center).argmin()])
+        self._awg.select(table * self._awg.plays_tables, offset)
+        self.center, self.table = self._lo_center + offset * self._scale, table
         self.settled_at = max(self.settled_at, self._now() + self.hop_time)
 
-    def tune(self, center: float) -> None:
+    def tune(self, center: float, table: int = 0) -> None:
         """Move the LO, so that `center` is also the middle of the AWG's hopping range."""
-        if self._awg.offset.get():
-            self._awg.offset.put(0.0)
-        self._lo.frequency.put(self.reachable(center) - self._awg.baseband)
-        self.settled_at = self._now() + self.settle_time
+        center, splitting = self._reachable(center), self.settings.spin.splitting
+        reach = self._offsets(table)[-1] * self._scale + self._step(table)
+        # From the zero-field splitting, hops may reach both transitions.
+        shared = self.settings.both and abs(center - splitting) < reach
+        self._lo_center = self._reachable(splitting) if shared else center
+        if shared or self._awg.offset.get() or self.chirp.tables:
+            self.hop(center, table)
+        self._lo.frequency.put(self._lo_center - self._awg.baseband)
+        self.settled_at, self.table = self._now() + self.settle_time, table
         self.read_center()
 
     @property
@@ -88,16 +114,47 @@ class Microwaves:
     @property
     def settle_time(self) -> float:
         """How long after `tune` returns the window may still be moving."""
-        hop = self.hop_time + 1 / self.chirp.rate if self.hop_step else 0.0
+        hop = self.hop_time + 1 / self.chirp.rate if len(self.chirp.segments) > 1 else 0.0
         return max(self._lo.settle_time, hop)
 
-    def _hop_offsets(self) -> tuple[float, ...]:
-        settings, sweep = self.settings, self.settings.sweep
-        if settings.tracking == "off" or settings.actuator == "lo":
+    def _reachable(self, center: float) -> float:
+        low, high = self.center_range
+        return float(min(max(center, low), high))
+
+    def _nearest_hop(self, aim: Aim) -> Aim | None:
+        """The preloaded window closest to `aim`, or None if the LO would have to move."""
+        windows = self.windows(aim.table)
+        miss = np.abs(windows - self._reachable(aim.center))
+        near = miss.min(initial=np.inf) < max(self._step(aim.table), 1e-3)
+        return Aim(float(windows[miss.argmin()]), aim.table) if near else None
+
+    def _offsets(self, table: int) -> Floats:
+        chirp = self.chirp
+        return np.array(chirp.table_offsets if table and chirp.tables else chirp.offsets)
+
+    def _step(self, table: int) -> float:
+        offsets = self._offsets(table)
+        return float(offsets[1] - offsets[0]) * self._scale if len(offsets) > 1 else 0.0
+
+    def _chirp(self, model: Model, table: int) -> Chirp:
+        """A source that plays only sawtooths holds one table at a time, as its sawtooth."""
+        sweep, most = self.settings.sweep, self._awg.max_chirps
+        tables = tuple(tuple(hertz / self._scale for hertz in one) for one in model.tables)
+        span, coarse = sweep.span / self._scale, sweep.span / _HOPS_PER_SPAN
+        adaptive = self.settings.sweep_shape == "adaptive"
+        fine = _fine_step(model) if adaptive else coarse
+        if adaptive and not self._awg.plays_tables:
+            span, coarse, tables = (np.ptp(tables[0]), fine, ()) if table else (span, coarse, ())
+        offsets = self._ladder(coarse, span, min(most // (len(tables) + 1), _MOST_SAWTOOTHS))
+        others = self._ladder(fine, span, (most - len(offsets)) // len(tables) if tables else 1)
+        return Chirp(float(span), sweep.rate, sweep.direction, offsets, tables, others)
+
+    def _ladder(self, step: float, span: float, most: int) -> tuple[float, ...]:
+        settings, rate = self.settings, self.settings.sweep.rate
+        if (settings.tracking == "off" and not settings.both) or settings.actuator == "lo":
             return (0.0,)
-        step = max(round(sweep.span / _HOPS_PER_SPAN / sweep.rate), 1) * sweep.rate
-        room = int((self._awg.max_offset - sweep.span / 2) / step)
-        each_side = max(min(room, (self._awg.max_chirps - 1) // 2), 0)
+        step = max(round(step / rate), 1) * rate
+        each_side = max(min(int((self._awg.max_offset - span / 2) / step), (most - 1) // 2), 0)
         return tuple(step * index for index in range(-each_side, each_side + 1))
 
     def _center_range(self) -> tuple[float, float]:
@@ -123,7 +180,22 @@ class Microwaves:
                 f"A window of {sweep.span / 1e6:g} MHz at {sweep.center / 1e9:.6g} GHz crosses "
                 "min_frequency or max_frequency. Widen those limits, or check bias and span."
             )
+        if settings.both and not low <= (upper := settings.spin.other.resonance) <= high:
+            raise ValueError(
+                f"The upper transition, at {upper / 1e9:.6g} GHz, is beyond the LO's range or the "
+                "frequency limits. Widen those, or measure one transition."
+            )
         return low, high
+
+
+def _fine_step(model: Model) -> float:
+    """From the tables, not the line, which a scan goes on refining."""
+    if not model.tables:
+        return model.sweep.span
+    # Half of a sweep's time lies between its flanks, which are about 0.6 linewidths apart.
+    table = model.tables[0]
+    quartiles = np.interp([0.25, 0.75], np.linspace(0, 1, len(table)), table)
+    return float(np.ptp(quartiles)) / 0.6 / _HOPS_PER_LINEWIDTH
 
 
 def switch_off(awg: AWG, lo: LocalOscillator) -> None:

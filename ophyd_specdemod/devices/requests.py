@@ -9,9 +9,11 @@ import numpy as np
 from ..checks import not_negative, whole
 from ..demod.model import Floats, Model
 from ..demod.visits import Visits
+from ..imaging import Reducer
 from . import search
 from .acquisition import Acquisition
 from .search import Sighting
+from .settings import Settings
 
 T = TypeVar("T")
 MAX_MEASURED_BINS = 50_000_000
@@ -30,10 +32,17 @@ class ScanSettings:
     replay: bool = False
 
 
+@dataclass(frozen=True)
 class Request(Generic[T]):
     """Work for the next `trigger` or `kickoff`. Its result is the `value` of their status."""
 
     collected: ClassVar[bool] = False
+    side: str = field(default="", kw_only=True, repr=False)
+    """With both transitions: the suffix of the one to work on."""
+
+    def carry_out(self, acquisition: Acquisition) -> T:
+        acquisition.turn_to(self.side)
+        return self.run(acquisition)
 
     def run(self, acquisition: Acquisition) -> T:
         raise NotImplementedError
@@ -59,12 +68,24 @@ class Measurements(Request[dict[str, Any]]):
         whole("count", self.count)
         not_negative("run_in", self.run_in)
 
+    def check(self, settings: Settings) -> None:
+        if self.count * settings.sweep.bins > MAX_MEASURED_BINS:
+            raise ValueError(
+                f"That is over {MAX_MEASURED_BINS:,} bins. Take fewer at each kickoff."
+            )
+        if settings.both:
+            raise ValueError(
+                "A flight has no time to change between transitions. Set transition to 'lower' or "
+                "'upper', or use raster_scan, time_trace or triggers."
+            )
+
     def ready(self, acquisition: Acquisition) -> tuple[object, ...]:
         """Do what is slow the first time: learn the line, and load the tracker."""
         search.ensure_line(acquisition)
         return (acquisition.tracker,)
 
     def run(self, acquisition: Acquisition) -> dict[str, Any]:
+        self.check(acquisition.settings)
         self.ready(acquisition)
         visits, times = Record(self.count, tracked=True, run_in=self.run_in).timed(acquisition)
         return acquisition.reducer.reduce({"": visits}) | {"elapsed": times}
@@ -79,6 +100,7 @@ class Record(Request[Visits]):
     center: float | None = None
     """Where to put the window first."""
     tracked: bool = False
+    """With the tracker and the sweep shape that are set. Otherwise one sawtooth stays put."""
     expected: Floats | None = None
     """Restarts the tracker at the first of these resonances, to expect the others in turn."""
     model: Model | None = None
@@ -103,14 +125,23 @@ class Record(Request[Visits]):
 
 
 @dataclass(frozen=True)
-class Stream(Request[tuple[Visits, Floats]]):
+class Stream(Request[tuple[dict[str, Visits], Floats]]):
     """The next visits of a trace, and their times. The counter runs on until another request."""
 
     count: int
-    model: Model
+    reducer: Reducer
 
-    def run(self, acquisition: Acquisition) -> tuple[Visits, Floats]:
-        return acquisition.stream(self.model).take_timed(self.count, acquisition.settings.sweeps)
+    def carry_out(self, acquisition: Acquisition) -> tuple[dict[str, Visits], Floats]:
+        return acquisition.measure(self.count, self.reducer, run_on=True)
+
+
+@dataclass(frozen=True)
+class Ready(Request[bool]):
+    """Do what a first trigger would do before it measures."""
+
+    def run(self, acquisition: Acquisition) -> bool:
+        search.ensure_line(acquisition)
+        return True
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from ..demod import LineShape, Reason, demodulate
 from ..demod.model import Floats, Model
 from ..demod.series import evidence_per_photon, learn_line
 from ..demod.visits import Visits
+from ..documents import UPPER
 from ..tracking import Finder
 from .acquisition import Acquisition
 from .errors import ResonanceNotFound
@@ -74,13 +75,23 @@ def look(acquisition: Acquisition, seconds: float) -> Sighting | None:
 
 
 def ensure_line(acquisition: Acquisition) -> None:
-    """Try once to learn the line, for plans that know nothing of it."""
+    """Try once to learn the line and find the second transition, for plans that do neither."""
     settings = acquisition.settings
-    if settings.line is None and settings.drive and not acquisition.looked_for_line:
+    if not settings.drive or acquisition.looked_for_line:
+        return
+    if settings.line is None:
         first_try = look if settings.tracking == "off" else search
         if seen := first_try(acquisition, QUICK_LOOK) or look(acquisition, LONG_LOOK):
             learn(acquisition, seen)
-        acquisition.looked_for_line = True
+    if settings.both:
+        # A field across the axis moves it away from the first one's mirror image.
+        acquisition.turn_to(UPPER)
+        mirror, photons = acquisition.microwaves.center, acquisition.record().spectrum.sum() + 1
+        found = recover(
+            acquisition, acquisition.model, np.array([mirror]), photons / settings.sample_time
+        )
+        acquisition.move_window(found.center[0] if found else mirror)
+    acquisition.looked_for_line = True
 
 
 def learn(acquisition: Acquisition, seen: Sighting) -> None:
@@ -115,26 +126,24 @@ def recover(acquisition: Acquisition, model: Model, hints: Floats, count_rate: f
     """One visit, or none, to a resonance of known shape that is most likely near `hints`."""
     settings = acquisition.settings
     evidence = evidence_per_photon(model) * count_rate / settings.sweep.rate
-    glance = int(np.ceil(min(_GLANCE / evidence, 10 * settings.sweeps + settings.sweep.rate / 10)))
+    glance = int(
+        np.ceil(min(_GLANCE / evidence, 10 * settings.visit_sweeps + settings.sweep.rate / 10))
+    )
     if settings.fork:
-        glance = max(glance, min(settings.sweeps, 4))
-    enough = max(settings.sweeps, glance * _KEPT / _GLANCE)
+        glance = max(glance, min(settings.visit_sweeps, 4))
+    enough = max(settings.visit_sweeps, glance * _KEPT / _GLANCE)
     finder, kept = Finder(model, acquisition.search_range, hints), None
+    acquisition.microwaves.load(model, model.usual_table)
     for _ in range(_MOST_GLANCES):
-        center = acquisition.microwaves.center
-        acquisition.move_window(finder.wanted(center))
-        stayed = kept is not None and acquisition.microwaves.center == center
+        acquisition.move_window(finder.wanted(acquisition.microwaves.center))
+        stayed = kept is not None and acquisition.microwaves.center == kept.center[0]
         missing = int(enough - kept.sweeps[0]) if kept and stayed and finder.found else 0
-        visit = acquisition.record(1, max(glance, missing))
-        finder.observe(visit.spectrum[0], visit.center[0])
+        visit = acquisition.record(1, max(glance, missing), model)
+        finder.observe(visit.spectrum[0], acquisition.microwaves.aim)
         if kept and stayed:
             visit.add(kept)
         kept, found = visit, finder.found
-        if (
-            found
-            and abs(found - kept.center[0]) < settings.sweep.span / 3
-            and kept.sweeps[0] >= enough
-        ):
+        if found and abs(found - kept.center[0]) < model.window / 3 and kept.sweeps[0] >= enough:
             kept.repaired[:] = True
             return kept
         if finder.hopeless:

@@ -1,15 +1,17 @@
 """A consistent snapshot of the detector's settings."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ..demod import LineShape, Sweep
 from ..demod.gradient import Fork
-from ..demod.model import Model
+from ..demod.model import Model, Table
 from ..demod.series import SeriesEstimator, check_harmonics
 from ..demod.spin import Spin
 from ..imaging import Reducer
+from ..tracking import sweep_tables
 
 MAX_INTEGRATION_TIME = 1000.0
 
@@ -32,11 +34,20 @@ class Settings:
     actuator: str
     frequency_limits: tuple[float, float]
     search_range: float
+    both: bool
+    """Whether the upper transition is measured too. `spin` is then the lower."""
+    sweep_shape: str
+    any_table: bool
+    """False if the source plays only sawtooths."""
+    recorded_tables: tuple[Table, ...] | None
+    span_scale: float = 1.0
 
     @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Settings":
+    def of(cls, values: Mapping[str, Any], any_table: bool = True) -> "Settings":
         """From the detector's signals by name, live or as a run recorded them."""
-        spin = Spin(values["bias"], values["transition"], values["zero_field_splitting"])
+        both, shape = values["transition"] == "both", values.get("sweep_shape", "sawtooth")
+        transition = "lower" if both else values["transition"]
+        spin = Spin(values["bias"], transition, values["zero_field_splitting"])
         sweep = Sweep(
             center=values["start_center"] or spin.resonance,
             span=values["span"],
@@ -48,11 +59,14 @@ class Settings:
         width, contrast = values["learned_linewidth"], values["learned_contrast"]
         profile = values["line_profile"]
         sweeps, fork = whole_sweeps(values["integration_time"], sweep.rate), None
+        sweeps += both * sweeps % 2
+        _check_shape(shape, values["method"], values["tracking"])
+        tables = values.get("sweep_tables")
         if values["method"] == "harmonics":
             check_harmonics(values["harmonics"], sweep)
         if values["gradiometry"]:
             fork = Fork(values["fork_frequency"], values["fork_amplitude"], values["fork_phase"])
-            fork.check(sweep, sweeps)
+            fork.check(sweep, sweeps // (1 + both))
         return cls(
             sweep=sweep,
             sweeps=sweeps,
@@ -64,15 +78,34 @@ class Settings:
             fork=fork,
             line=LineShape(width, contrast, profile) if width and contrast else None,
             profile=profile,
-            tracking=values["tracking"],
+            tracking="bayes" if shape == "adaptive" else values["tracking"],
             actuator=values["actuator"],
             frequency_limits=(values["min_frequency"], values["max_frequency"]),
             search_range=values["search_range"],
+            both=both,
+            sweep_shape=shape,
+            any_table=any_table,
+            recorded_tables=tuple(map(tuple, json.loads(tables))) if tables else None,
         )
 
     @property
     def sample_time(self) -> float:
         return self.sweeps / self.sweep.rate
+
+    @property
+    def visit_sweeps(self) -> int:
+        """With both transitions, a sample is a visit to each."""
+        return self.sweeps // (1 + self.both)
+
+    @property
+    def visit_time(self) -> float:
+        return self.visit_sweeps / self.sweep.rate
+
+    @property
+    def tables(self) -> tuple[Table, ...]:
+        if self.recorded_tables is not None:
+            return self.recorded_tables
+        return sweep_tables(self.sweep_shape, self.sweep, self.line, self.any_table)
 
     def sweeps_in(self, seconds: float) -> int:
         return max(round(seconds * self.sweep.rate), 1)
@@ -80,11 +113,22 @@ class Settings:
     @property
     def model(self) -> Model:
         """With the learned shape, or a typical one for this window until there is one."""
-        return Model(self.sweep, self.line or LineShape(self.sweep.span / 3, 0.15, self.profile))
+        line = self.line or LineShape(self.sweep.span / 3, 0.15, self.profile)
+        return Model(self.sweep, line, self.tables)
 
     def reducer(self, in_rows: bool = False, hold_line: bool = False) -> Reducer:
-        options = self.method, self.harmonics, self.fork, self.spin, hold_line
-        return Reducer(SeriesEstimator(self.model, *options), self.spin, in_rows)
+        def one(spin: Spin, upper: Reducer | None = None) -> Reducer:
+            options = self.method, self.harmonics, self.fork, spin, hold_line
+            estimator = SeriesEstimator(self.model, *options)
+            return Reducer(estimator, spin, in_rows, self.sweep_shape != "sawtooth", upper)
+
+        return one(self.spin, one(self.spin.other) if self.both else None)
+
+
+def _check_shape(shape: str, method: str, tracking: str) -> None:
+    if shape != "sawtooth" and (method != "likelihood" or tracking == "last"):
+        clash = "tracking 'last'" if method == "likelihood" else f"method {method!r}"
+        raise ValueError(f"The {clash} needs a sawtooth. Change that, or sweep_shape.")
 
 
 def whole_sweeps(seconds: float, sweep_rate: float) -> int:

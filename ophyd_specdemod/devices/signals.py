@@ -124,6 +124,8 @@ class Reading(Signal):
         super().put(value, force=True)
 
     def describe(self) -> dict[str, Any]:
+        if isinstance(self.get(), str):
+            return super().describe()
         return {self.name: data_key(self._quantity, f"specdemod:{self.name}", np.shape(self.get()))}
 
 

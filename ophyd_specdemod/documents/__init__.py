@@ -1,6 +1,7 @@
 """What a run's documents hold, and images out of them."""
 
 from ._format import (
+    BOTH,
     EVERY_QUANTITY,
     FORMAT_VERSION,
     GRADIOMETRY,
@@ -9,13 +10,16 @@ from ._format import (
     QUANTITIES,
     RESULTS,
     RETRACE,
+    SHAPED,
     SUMMARY,
+    UPPER,
     Quantity,
     check_version,
     data_key,
     kind_of,
     quantity_of,
     sample_bytes,
+    stem_of,
 )
 from ._image import (
     ImageBuilder,
@@ -31,6 +35,7 @@ from ._packing import deserialize, plain, serialize
 from ._stored import StoredRun, regular
 
 __all__ = [
+    "BOTH",
     "EVERY_QUANTITY",
     "FORMAT_VERSION",
     "GRADIOMETRY",
@@ -39,7 +44,9 @@ __all__ = [
     "QUANTITIES",
     "RESULTS",
     "RETRACE",
+    "SHAPED",
     "SUMMARY",
+    "UPPER",
     "ImageBuilder",
     "Layout",
     "Quantity",
@@ -59,4 +66,5 @@ __all__ = [
     "serialize",
     "settings_of",
     "stage_positions",
+    "stem_of",
 ]

@@ -41,6 +41,9 @@ GRADIOMETRY = {
     "sidebands": Quantity("<f4", "counts", 1, "Folded sidebands"),
     "fork_weight": Quantity("<f4", "1", 2, "Sum of squared fork weights"),
 }
+# Only with a sweep other than the sawtooth, and only with both transitions.
+SHAPED = {"sweep_table": Quantity("|u1", "1", 0, "Sweep table")}
+BOTH = {"mean_shift": Quantity("<f8", "Hz", 0, "Mean shift of both resonances")}
 # One number for each event, however many pixels it holds.
 SUMMARY = {
     "mean_field": Quantity("<f8", "T", 7, "Mean of the valid fields"),
@@ -51,8 +54,10 @@ EVERY_QUANTITY = {
     "iso_b": Quantity("<f4", "1", 3, "Dual iso-B signal"),
     **RESULTS,
     "field_denoised": Quantity("<f8", "T", 7, "Field, denoised"),
+    **BOTH,
     **GRADIOMETRY,
     **RAW,
+    **SHAPED,
     **SUMMARY,
     "row": Quantity("<i8", "1", 0, "Row"),
     "repair_time": Quantity("<f8", "s", 3, "Time spent on repairs"),
@@ -60,7 +65,8 @@ EVERY_QUANTITY = {
     "elapsed": Quantity("<f8", "s", 4, "Time"),
 }
 PER_BIN = ("spectrum", "sidebands")
-RETRACE = "_retrace"
+# The keys of a further pass end in these, in this order.
+UPPER, RETRACE = "_upper", "_retrace"
 # Format 1 did not record a run's kind, but each kind had a key of its own.
 _KINDS_OF_FORMAT_1 = {
     "x": "raster",
@@ -71,11 +77,15 @@ _KINDS_OF_FORMAT_1 = {
 }
 
 
+def stem_of(name: str) -> str:
+    """A quantity's name, without the suffixes of its pass."""
+    return name.removesuffix(RETRACE).removesuffix(UPPER)
+
+
 def quantity_of(name: str) -> Quantity | None:
-    quantity = EVERY_QUANTITY.get(name.removesuffix(RETRACE))
-    if quantity and name.endswith(RETRACE):
-        return replace(quantity, label=f"{quantity.label}, retrace")
-    return quantity
+    if (quantity := EVERY_QUANTITY.get(stem := stem_of(name))) is None:
+        return None
+    return replace(quantity, label=quantity.label + name.removeprefix(stem).replace("_", ", "))
 
 
 def data_key(quantity: Quantity, source: str, shape: tuple[int, ...] = ()) -> dict[str, object]:

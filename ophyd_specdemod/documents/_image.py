@@ -19,6 +19,7 @@ from ._format import (
     check_version,
     kind_of,
     quantity_of,
+    stem_of,
 )
 from ._placing import AxisPlacer, motor_fields, position_key
 
@@ -142,7 +143,7 @@ class Channel:
     @property
     def attrs(self) -> dict[str, Any]:
         attrs: dict[str, Any] = {"units": self.quantity.units, "long_name": self.quantity.label}
-        if self.key.removesuffix(RETRACE).endswith("_reason"):
+        if stem_of(self.key).endswith("_reason"):
             attrs["flag_values"] = np.array(list(Reason), np.uint8)
             attrs["flag_meanings"] = " ".join(reason.name.lower() for reason in Reason)
         return attrs
@@ -154,7 +155,7 @@ def channels(start: Document, descriptor: Document, detector: str) -> dict[str, 
     for key, about in keys.items():
         name, shape = key.removeprefix(f"{detector}_"), about.get("shape") or ()
         if name != key and (quantity := quantity_of(name)):
-            if name.removesuffix(RETRACE) not in ("row", "setting_changes", *SUMMARY, *PER_BIN):
+            if stem_of(name) not in ("row", "setting_changes", *SUMMARY, *PER_BIN):
                 ours[name] = Channel(key, quantity, not shape)
         elif key in start.get(METADATA_KEY, {}).get("signals", ()) or (
             about["dtype"] in ("number", "integer")
@@ -166,7 +167,8 @@ def channels(start: Document, descriptor: Document, detector: str) -> dict[str, 
         ours,
         key=lambda name: (
             name.endswith(RETRACE),
-            list(EVERY_QUANTITY).index(name.removesuffix(RETRACE)),
+            name.removeprefix(stem_of(name)),
+            list(EVERY_QUANTITY).index(stem_of(name)),
         ),
     )
     taken = {*ours, "x", "y", "time"}
@@ -263,5 +265,5 @@ class ImageBuilder:
 
 def _blank(name: str, channel: Channel, shape: tuple[int, ...]) -> NDArray[Any]:
     dtype = np.dtype(channel.quantity.dtype)
-    unscanned = Reason.NOT_SCANNED if name.removesuffix(RETRACE) == "reason" else 0
+    unscanned = Reason.NOT_SCANNED if stem_of(name) == "reason" else 0
     return np.full(shape, np.nan if dtype.kind == "f" else unscanned, dtype)

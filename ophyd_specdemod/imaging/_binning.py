@@ -22,11 +22,14 @@ def binned_extent(extent: Sequence[Any], n: int) -> list[Any]:
 
 def bin_rows(events: Iterable[Values], n: int, reducer: Reducer) -> Iterator[Values]:
     for row, group in groupby(events, key=lambda values: int(values["row"]) // n):
-        rows = [Visits.of(values) for values in group]
-        if len(rows) == n:
-            fullest, *others = _layers(rows, n)
-            merged = _merged([reducer.reduce({"": fullest}), *map(reducer.preview, others)])
-            yield merged | summary(merged) | {"row": row}
+        if len(rows := list(group)) < n:
+            continue
+        sides = {}
+        for side, one in reducer.sides.items():
+            fullest, *others = _layers([Visits.of(values, side) for values in rows], n)
+            sides[side] = _merged([one.absorb(fullest), *map(one.preview, others)])
+        merged = reducer.joined(sides)
+        yield merged | summary(merged) | {"row": row}
 
 
 def _layers(rows: list[Visits], n: int) -> Iterator[Visits]:

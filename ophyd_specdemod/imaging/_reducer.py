@@ -5,48 +5,102 @@ from typing import Any
 
 import numpy as np
 
+from ..demod import Reason
 from ..demod.model import Model
 from ..demod.series import Series, SeriesEstimator
 from ..demod.spin import Spin
 from ..demod.visits import Visits
-from ..documents import GRADIOMETRY, QUANTITIES, RETRACE
+from ..documents import GRADIOMETRY, PER_BIN, QUANTITIES, RETRACE, SHAPED, UPPER
 
 Values = dict[str, Any]
+# What two transitions give one value of.
+_JOINED = ("field", "field_error", "gradient", "gradient_error", "count_rate", "valid", "reason")
 
 
 class Reducer:
-    """For the events of one run, in order. With `in_rows`, an event does not continue the last."""
+    """For the events of one run, in order. With `in_rows`, an event does not continue the last.
 
-    def __init__(self, estimator: SeriesEstimator, spin: Spin, in_rows: bool = False) -> None:
+    `shaped` runs say which table each visit had. `upper` reduces a second transition.
+    """
+
+    def __init__(
+        self,
+        estimator: SeriesEstimator,
+        spin: Spin,
+        in_rows: bool = False,
+        shaped: bool = False,
+        upper: "Reducer | None" = None,
+    ) -> None:
         self._estimator, self._spin, self._in_rows = estimator, spin, in_rows
+        self._kinds, self._upper = QUANTITIES | (SHAPED if shaped else {}), upper
 
     @property
     def model(self) -> Model:
         return self._estimator.model
 
+    @property
+    def sides(self) -> dict[str, "Reducer"]:
+        """The reducer of each transition, by the suffix of its keys."""
+        return {"": self} | ({UPPER: self._upper} if self._upper else {})
+
     def estimate(self, visits: Visits) -> Series:
         """A preview, which teaches the model nothing."""
         return self._estimator.estimate(visits, self._continues(visits))
 
-    def preview(self, visits: Visits) -> Values:
-        return self._values(self.estimate(visits))
+    def preview(self, visits: Visits, known: Series | None = None) -> Values:
+        return self._values(known or self.estimate(visits))
+
+    def absorb(self, visits: Visits, known: Series | None = None) -> Values:
+        """The values of one pass over this transition, from which the model learns."""
+        return self._values(self._estimator.reduce(visits, self._continues(visits), known))
 
     def reduce(self, passes: Mapping[str, Visits], known: Mapping[str, Series] = {}) -> Values:
         """An event's values, from its visits by the suffix of their keys. Only the trace teaches
         the model, once the retrace has been judged with the same one."""
         values = {}
         if RETRACE in passes:
-            series = known.get(RETRACE) or self.estimate(passes[RETRACE])
-            values = {name + RETRACE: value for name, value in self._values(series).items()}
-        series = self._estimator.reduce(passes[""], self._continues(passes[""]), known.get(""))
-        values = self._values(series) | values
+            back = {
+                side: one.preview(passes[side + RETRACE], known.get(side + RETRACE))
+                for side, one in self.sides.items()
+            }
+            values = {name + RETRACE: value for name, value in self.joined(back).items()}
+        forth = {
+            side: one.absorb(passes[side], known.get(side)) for side, one in self.sides.items()
+        }
+        values = self.joined(forth) | values
         return values | summary(values)
+
+    def blank(self, count: int, gradiometry: bool) -> Values:
+        """An event's values before anything is measured."""
+        kinds, bins = self._kinds | (GRADIOMETRY if gradiometry else {}), self.model.sweep.bins
+        one = {
+            name: np.zeros((count, bins) if name in PER_BIN else count, kind.dtype)
+            for name, kind in kinds.items()
+        }
+        one["reason"][:] = Reason.NOT_SCANNED
+        return (values := self.joined(dict.fromkeys(self.sides, one))) | summary(values)
+
+    def joined(self, sides: Mapping[str, Values]) -> Values:
+        """Half the resonances' difference is the field. Their mean holds what moves both alike."""
+        if UPPER not in sides:
+            return sides[""]
+        lower, upper = sides[""], sides[UPPER]
+        values = lower | {name + UPPER: v for name, v in upper.items() if name not in _JOINED}
+        for name, error in (("field", "field_error"), ("gradient", "gradient_error")):
+            if name in lower:
+                values[name] = (lower[name] + upper[name]) / 2
+                values[error] = np.hypot(lower[error], upper[error]) / 2
+        values["count_rate"] = (lower["count_rate"] + upper["count_rate"]) / 2
+        values["valid"] = lower["valid"] & upper["valid"]
+        values["reason"] = np.where(lower["valid"], upper["reason"], lower["reason"])
+        values["mean_shift"] = (lower["frequency"] + upper["frequency"]) / 2 - self._spin.splitting
+        return values
 
     def _continues(self, visits: Visits) -> bool:
         return not self._in_rows or len(visits) == 1
 
     def _values(self, series: Series) -> Values:
-        result, spin = series.result, self._spin
+        result, spin, kinds = series.result, self._spin, self._kinds
         values = {
             **vars(series.visits),
             **vars(result),
@@ -54,9 +108,8 @@ class Reducer:
             "field": spin.field(result.frequency),
             "field_error": result.frequency_error / abs(spin.slope),
         }
-        kinds = QUANTITIES
         if series.gradient is not None:
-            kinds = QUANTITIES | GRADIOMETRY
+            kinds = kinds | GRADIOMETRY
             values["gradient"] = series.gradient[0] / spin.slope
             values["gradient_error"] = series.gradient[1] / abs(spin.slope)
         return {name: values[name].astype(kind.dtype, copy=False) for name, kind in kinds.items()}

@@ -52,7 +52,7 @@ class Checks:
         self._learned: dict[str, float] = {}
 
     def _switch_on(self, **changes: Any) -> Acquisition:
-        settings = {"tracking": "off"} | self._learned | changes
+        settings = self._scope.detector.plain | self._learned | changes
         self._acquisition = self._scope.detector.acquisition(**settings)
         self._acquisition.microwaves.switch_on()
         return self._acquisition

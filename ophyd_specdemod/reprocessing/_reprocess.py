@@ -21,13 +21,13 @@ from ..documents import (
     METADATA_KEY,
     PER_BIN,
     RESULTS,
-    RETRACE,
     Layout,
     StoredRun,
     data_key,
     kind_of,
     middle_of,
     quantity_of,
+    stem_of,
 )
 from ..imaging import bin_rows, binned_extent, only_visit
 
@@ -100,12 +100,12 @@ class _Estimator:
             kind_of(run.start) == "raster", held
         )
         keys = run.descriptor["data_keys"]
-        self._large = [key for key in keys if self._name(key).removesuffix(RETRACE) in PER_BIN]
+        self._large = [key for key in keys if stem_of(self._name(key)) in PER_BIN]
         unread = {*PER_BIN, *RESULTS, "gradient", "gradient_error"}
         self._columns = run.columns(
             key
             for key, about in keys.items()
-            if self._name(key).removesuffix(RETRACE) not in unread and "external" not in about
+            if stem_of(self._name(key)) not in unread and "external" not in about
         )
         self.events = len(self._columns["seq_num"])
 
@@ -140,7 +140,7 @@ class _Estimator:
             )
         found = self.reducer.reduce(passes)
         values |= only_visit(found) if single else found
-        return {name: v for name, v in values.items() if name.removesuffix(RETRACE) not in PER_BIN}
+        return {name: v for name, v in values.items() if stem_of(name) not in PER_BIN}
 
     def _name(self, key: str) -> str:
         return key.removeprefix(self._prefix)

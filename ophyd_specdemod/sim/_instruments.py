@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..checks import finite
 from ..devices import AWG, Chirp, Counter, InstrumentError, LocalOscillator, Stage
 from ..devices.signals import Setting
+from ._history import History
 from ._world import Floats, World
 
 _BUFFER_SECONDS = 10.0
@@ -61,22 +62,29 @@ class SimulatedLO(LocalOscillator):
 class SimulatedAWG(AWG):
     """A hop takes a quarter of `latency` to all of it, then waits for the sweep to end."""
 
+    plays_tables = True
+
     def __init__(self, world: World, latency: float, **kwargs: Any) -> None:
-        super().__init__(max_chirps=64, hop_latency=latency, **kwargs)
+        super().__init__(max_chirps=256, hop_latency=latency, **kwargs)
         self._world, self._latency = world, latency
         world.awg_center.change(0.0, self.baseband)
 
     def _load(self, chirp: Chirp) -> None:
         self._world.chirp = chirp
         self._world.awg_center.change(self._world.clock.now(), self.baseband)
+        self._world.awg_table = History(0)
 
     def _read_offset(self) -> float:
         return self._world.awg_center.latest - self.baseband
 
     def _write_offset(self, value: float) -> None:
+        self._write_table(0, value)
+
+    def _write_table(self, table: int, offset: float) -> None:
         world = self._world
         ready = world.clock.now() + max(self._latency * world.random.uniform(0.25, 1), 1e-6)
-        world.awg_center.change(world.sweep_after(ready), self.baseband + value)
+        world.awg_center.change(world.sweep_after(ready), self.baseband + offset)
+        world.awg_table.change(world.sweep_after(ready), table)
 
     def _read_output(self) -> bool:
         return bool(self._world.awg_on.latest)

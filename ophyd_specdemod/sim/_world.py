@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ class World:
     lo_frequency: History = field(default_factory=lambda: History(2.7e9))
     lo_drive: History = field(default_factory=lambda: History(0.0))
     awg_center: History = field(default_factory=lambda: History(0.0))
+    awg_table: History = field(default_factory=lambda: History(0))
     awg_on: History = field(default_factory=lambda: History(0.0))
     chirp: Chirp = field(default_factory=lambda: Chirp(30e6, 1e3))
     chirp_start: float = 0.0
@@ -67,22 +69,26 @@ class World:
         total = sample_field + self.bias + self.coil_field(middles)
         drive = self.lo_drive.at(middles) * self.awg_on.at(middles)
         center = self.lo_frequency.at(middles) + self.awg_center.at(middles)
-        span = self.chirp.span * (1 if self.chirp.direction == "up" else -1)
+        tables, table = _tables(self.chirp), np.asarray(self.awg_table.at(middles), int)
+        pieces = tables.shape[1] - 1
 
-        width = dwell * self.chirp.rate
-        phase = (begins - self.chirp_start) * self.chirp.rate + 1e-7
-        phase -= np.floor(phase)
-        before_jump = np.minimum(1 - phase, width)
-        low = center + span * (phase - 0.5)
-        dark = self.probe.darkening(low, low + span * before_jump, total, drive)
-        split = np.flatnonzero(before_jump < width - 1e-6)
+        # A bin holds at most one corner of its table, or the jump back to the start.
+        width = dwell * self.chirp.rate * pieces
+        place = ((begins - self.chirp_start) * self.chirp.rate + 1e-7) % 1 * pieces
+        piece = np.minimum(place.astype(int), pieces - 1)
+        before_corner = np.minimum(piece + 1 - place, width)
+        slope = tables[table, piece + 1] - tables[table, piece]
+        low = center + tables[table, piece] + slope * (place - piece)
+        dark = self.probe.darkening(low, low + slope * before_corner, total, drive)
+        split = np.flatnonzero(before_corner < width - 1e-6 * pieces)
         if len(split):
-            low, total, drive = (
-                np.broadcast_to(values, bins)[split] for values in (center - span / 2, total, drive)
+            center, table, total, drive = (
+                np.broadcast_to(values, bins)[split] for values in (center, table, total, drive)
             )
-            rest = width - before_jump[split]
-            after_jump = self.probe.darkening(low, low + span * rest, total, drive)
-            dark[split] += (after_jump - dark[split]) * rest / width
+            piece, rest = (piece[split] + 1) % pieces, width - before_corner[split]
+            low, slope = center + tables[table, piece], np.diff(tables)[table, piece]
+            after_corner = self.probe.darkening(low, low + slope * rest, total, drive)
+            dark[split] += (after_corner - dark[split]) * rest / width
         light = self.probe.count_rate * dwell * brightness * self.laser.at(middles)
         defocus = self.focus.at(middles) - self.focus_drift * start
         light = light * np.exp(-0.5 * (defocus / _DEPTH_OF_FOCUS) ** 2)
@@ -110,3 +116,11 @@ class World:
         sweep = np.arange(len(sine)) // each
         place = sweep * _SWING_POINTS + (sine + 1) * ((_SWING_POINTS - 1) / 2)
         return np.interp(place, np.arange(len(fields)), fields)
+
+
+@lru_cache(maxsize=4)
+def _tables(chirp: Chirp) -> Floats:
+    """(tables, instants): the chirp's sweeps, all on the instants of the finest."""
+    tables = [chirp.table(index) for index in range(len(chirp.tables) + 1)]
+    instants = np.linspace(0, 1, max(map(len, tables)))
+    return np.array([np.interp(instants, np.linspace(0, 1, len(one)), one) for one in tables])

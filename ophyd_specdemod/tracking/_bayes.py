@@ -5,6 +5,7 @@ next window goes where most of the belief lies, so searching outward needs no co
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numba
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from ..demod.model import Floats, Model
 from ..demod.series import DARK
 from ._lattice import Lattice
-from ._tracker import SearchRange
+from ._tracker import Aim, Moves, SearchRange
 
 # The ways the field may move from one sample to the next: a drift, and a random step about it
 # (in `Lattice.unit`). Their mixture has heavy tails, and its weights are learned from the data.
@@ -47,10 +48,12 @@ _MOST_CREDIT, _LEAST_CREDIT = 12.0, 3.0
 
 class BayesTracker:
     def __init__(self, model: Model, limits: SearchRange, frequency: float, method: str) -> None:
-        self._model, self._limits = model, limits
+        self._model = model
+        # Always from the first model: the belief and the kernels depend on the lattice's spacing.
+        self._lattice_about = partial(Lattice, model, limits)
         self._brightness = self._sample_time = 0.0
         self._weights = _FIRST_WEIGHTS.copy()
-        self._lattice = Lattice(model, limits, frequency)
+        self._lattice = self._lattice_about(frequency)
         widths = np.maximum(_STEPS * self._lattice.unit / self._lattice.spacing, 0.35)
         self._reaches = np.ceil(3.5 * widths).astype(np.int64)
         taps = np.arange(-self._reaches.max(), self._reaches.max() + 1)
@@ -58,12 +61,12 @@ class BayesTracker:
         self._kernels /= self._kernels.sum(1, keepdims=True)
         self.restart(frequency)
         # A dry run, so that the seconds of compiling do not fall within a line.
-        self.wanted(frequency, 0)
-        self.observe(np.zeros(model.sweep.bins), 0, frequency, model)
+        self.aim(Aim(frequency), Moves())
+        self.observe(np.zeros(model.sweep.bins), 0, Aim(frequency))
         self.restart(frequency)
 
     def restart(self, frequency: float, guide: Floats | None = None) -> None:
-        self._lattice = Lattice(self._model, self._limits, frequency)
+        self._lattice = self._lattice_about(frequency)
         self._belief = np.outer(
             self._weights, self._lattice.around(frequency, self._lattice.unit / 3)
         )
@@ -73,9 +76,12 @@ class BayesTracker:
         self._credit = 0.0
         self.locked = False
 
-    def observe(self, spectrum: NDArray[Any], sweeps: int, center: float, model: Model) -> None:
+    def use(self, model: Model) -> None:
+        self._model = model
+
+    def observe(self, spectrum: NDArray[Any], sweeps: int, aim: Aim) -> None:
         lattice = self._lattice
-        likelihood, flat = lattice.likelihood(spectrum, center, model)
+        likelihood, flat = lattice.likelihood(spectrum, aim, self._model)
         evidence, by_mode, by_frequency = _weigh(self._belief, likelihood)
         self._credit = min(max(self._credit + math.log(evidence / flat), 0.0), _MOST_CREDIT)
         if sweeps:
@@ -98,8 +104,18 @@ class BayesTracker:
             self._follow(peak)
         self._predict()
 
-    def wanted(self, center: float, dead_visits: float) -> float:
-        lattice, span = self._lattice, self._model.sweep.span
+    def aim(self, now: Aim, moves: Moves) -> Aim:
+        return Aim(self._center(now.center, moves.dead), self._model.usual_table)
+
+    def prediction(self) -> tuple[Floats, Floats]:
+        """Frequencies within half a span of the likeliest for the next visit, and their chances."""
+        lattice, belief = self._lattice, _marginals(self._belief)[1]
+        top, side = int(belief.argmax()), int(0.5 * self._model.sweep.span / lattice.spacing)
+        near = slice(max(top - side, 0), top + side + 1)
+        return lattice.frequencies[near], belief[near]
+
+    def _center(self, center: float, dead_visits: float) -> float:
+        lattice, span = self._lattice, self._model.window
         by_mode, by_frequency = _marginals(self._belief)
         drift = float(by_mode @ self._drifts[_DRIFTS])
         ahead = drift * max(dead_visits - 0.5, 0)
@@ -143,9 +159,7 @@ class BayesTracker:
         size = len(self._lattice.frequencies)
         shift = self._lattice.index(peak) - size // 2
         if abs(shift) > size // 8:
-            self._lattice = Lattice(
-                self._model, self._limits, self._lattice.frequencies[size // 2 + shift]
-            )
+            self._lattice = self._lattice_about(self._lattice.frequencies[size // 2 + shift])
             self._belief = np.roll(self._belief, -shift, axis=1)
             self._belief[:, slice(-shift, None) if shift > 0 else slice(-shift)] = 0
 

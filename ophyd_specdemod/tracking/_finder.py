@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..demod.model import Floats, Model
 from ._lattice import Lattice
-from ._tracker import SearchRange
+from ._tracker import Aim, SearchRange
 
 _NO_DIP = 0.02
 _FOUND, _HOPELESS = 0.998, 0.7
@@ -33,8 +33,8 @@ class Finder:
     def hopeless(self) -> bool:
         return self._no_dip > _HOPELESS
 
-    def observe(self, spectrum: NDArray[Any], center: float) -> None:
-        likelihood, flat = self._lattice.likelihood(spectrum, center, self._model)
+    def observe(self, spectrum: NDArray[Any], aim: Aim) -> None:
+        likelihood, flat = self._lattice.likelihood(spectrum, aim, self._model)
         self._belief *= likelihood
         total = self._belief.sum() + self._no_dip * flat
         self._belief /= total

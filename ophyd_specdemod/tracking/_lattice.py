@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..demod.model import Floats, Model
-from ._tracker import SearchRange
+from ._tracker import Aim, SearchRange
 
 _MOST_POINTS_EACH_SIDE = 512
 
@@ -31,7 +31,7 @@ class Lattice:
         self._tolerance = max(round(min(linewidth, span / 2) / self.spacing), 1)
         offsets = np.arange(-int(0.7 * span / self.spacing), int(0.7 * span / self.spacing) + 1)
         # How much a window is worth for a dip at each offset: flat in the middle, little outside.
-        self._worth = np.exp(-(np.abs(offsets * self.spacing / (0.45 * span)) ** 3))
+        self._worth = np.exp(-(np.abs(offsets * self.spacing / (0.45 * model.window)) ** 3))
 
     def index(self, frequency: float) -> int:
         position = round((frequency - self._first) / self.spacing)
@@ -42,13 +42,11 @@ class Lattice:
         size, middle = len(self.frequencies), self.index(frequency)
         return _cauchy(size, scale / self.spacing)[size - middle : 2 * size - middle]
 
-    def likelihood(
-        self, spectrum: NDArray[Any], center: float, model: Model, table: int = 0
-    ) -> tuple[Floats, float]:
+    def likelihood(self, spectrum: NDArray[Any], aim: Aim, model: Model) -> tuple[Floats, float]:
         """The likelihood of a dip at each point, and of flat light, on a common scale."""
-        templates, counts = model.templates(table, center), spectrum.astype(float)[None]
+        templates, counts = model.templates(aim.table, aim.center), spectrum.astype(float)[None]
         log_ratio = templates.log_ratio(counts @ templates.shares.T, counts.sum(1), model.noise)[0]
-        values = np.interp(self.frequencies, center + model.offsets, log_ratio, 0.0, 0.0)
+        values = np.interp(self.frequencies, aim.center + model.offsets, log_ratio, 0.0, 0.0)
         top = max(values.max(), 0.0)
         # The floor keeps one impossible visit from zeroing every belief.
         values -= top

@@ -1,5 +1,6 @@
 """What a tracker is, and the paper's rule as the simplest one."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -18,17 +19,38 @@ class SearchRange(NamedTuple):
     reach: float
 
 
+class Aim(NamedTuple):
+    """A window: its centre in Hz, and which of the model's tables sweeps it."""
+
+    center: float
+    table: int = 0
+
+
+class Moves(NamedTuple):
+    """What the instruments can do before the next visit. Costs are in visits."""
+
+    dead: float = 0.0
+    """How long the usual move takes to land."""
+    windows: Callable[[int], Floats] = lambda table: np.zeros(0)
+    """The centres that a table has without the LO."""
+    hop_loss: float = 0.0
+    retune_loss: float = 0.0
+
+
 class Tracker(Protocol):
     locked: bool
 
     def restart(self, frequency: float, guide: Floats | None = None) -> None:
         """Expect the next visit near `frequency`, and those to come to run like `guide`."""
 
-    def observe(self, spectrum: NDArray[Any], sweeps: int, center: float, model: Model) -> None:
+    def use(self, model: Model) -> None:
+        """Look for this model's dip from now on, with its tables."""
+
+    def observe(self, spectrum: NDArray[Any], sweeps: int, aim: Aim) -> None:
         """Take in the next visit. It has no `sweeps` if a retune took them all."""
 
-    def wanted(self, center: float, dead_visits: float) -> float:
-        """Where to centre the window, given how many visits a move would cost."""
+    def aim(self, now: Aim, moves: Moves) -> Aim:
+        """The window for the next visit."""
 
 
 class LastEstimate:
@@ -37,18 +59,21 @@ class LastEstimate:
     def __init__(self, model: Model, limits: SearchRange, frequency: float, method: str) -> None:
         self._sweep, self._method = replace(model.sweep, center=0.0), method
         self._allowed = limits.low, limits.high
-        self._estimate = frequency
+        self._estimate, self._line = frequency, model.line
         self.locked = True
 
     def restart(self, frequency: float, guide: Floats | None = None) -> None:
         self._estimate = frequency
 
-    def observe(self, spectrum: NDArray[Any], sweeps: int, center: float, model: Model) -> None:
+    def use(self, model: Model) -> None:
+        self._line = model.line
+
+    def observe(self, spectrum: NDArray[Any], sweeps: int, aim: Aim) -> None:
         if sweeps:
-            found = demodulate(spectrum, self._sweep, self._method, model.line)
+            found = demodulate(spectrum, self._sweep, self._method, self._line)
             if spectrum.any():
-                self._estimate = float(np.clip(center + found.frequency, *self._allowed))
+                self._estimate = float(np.clip(aim.center + found.frequency, *self._allowed))
             self.locked = bool(found.valid)
 
-    def wanted(self, center: float, dead_visits: float) -> float:
-        return self._estimate
+    def aim(self, now: Aim, moves: Moves) -> Aim:
+        return Aim(self._estimate)

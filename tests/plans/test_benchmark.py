@@ -62,7 +62,7 @@ def test_the_table_and_figure_show_the_records(RE, docs, scope, caplog):
     own, phase = (docs.column(key).std(1, ddof=1) * 1e6 for key in ("nv_field", "nv_phase_field"))
     RE(raster_scan(scope.detector, scope.stage, (0, 1, 3), (0, 1, 2), progress=False))
     assert live.table == "\n".join(printed)
-    rows = np.array([line.split()[:-1] for line in printed[2:]], float)
+    rows = np.array([line.split()[:-1] for line in printed[2:] if "Adaptive" not in line], float)
     assert rows[:, [3, 6]] == pytest.approx(np.column_stack([own, phase]), abs=0.01)
     assert rows[0, 5] == pytest.approx(38.5, rel=0.05)
     assert live.figure.axes[0].lines[0].get_ydata() == pytest.approx(own)

@@ -54,7 +54,7 @@ DRY_RUNS = {
     "time_trace": (lambda s: (2,), 4),
     "odmr_spectrum": (lambda s: (2.78e9, 2.84e9), 3),
     "calibrate_delay": (lambda s: (), 16),
-    "sensitivity_benchmark": (lambda s: (), 16),
+    "sensitivity_benchmark": (lambda s: (), 20),
     "find_resonance": (lambda s: (), 0),
     "refocus": (lambda s: (s.focus, 1.0), 0),
 }
