@@ -111,6 +111,7 @@ class Embedded:
         )
         key = Authentication(single_user_api_key=secrets.token_hex())
         app = build_app(self._tree, authentication=key)
+        _tiled.allow_apps_in_process()
         self._context = Context.from_app(
             app, headers={"accept-encoding": "identity"}, show_progress=False
         )

@@ -12,6 +12,7 @@ from ._link import Link
 from ._place import Place
 from ._runs import RunV3, structure_clients
 from ._server import server_context
+from ._tiled import allow_apps_in_process
 
 _ADDRESS = "http://local-tiled-app"
 _LISTS = ("", "metadata", "search")
@@ -22,6 +23,7 @@ def connect(place: Place, link: Link, backlog: Backlog, require_open: Callable[[
     if place.url:
         context, path = server_context(place)
     else:
+        allow_apps_in_process()
         context, path = Context(f"{_ADDRESS}/api/v1", app=_Relay(link), show_progress=False), []
         # The client insists on a key. The real one stays in the other process.
         context.api_key = "pipe"

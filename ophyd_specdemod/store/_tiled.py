@@ -6,6 +6,8 @@ Imports are late: the scan's process must not wait for Tiled, nor a reader for i
 import importlib.util
 import os
 import sqlite3
+import sys
+import warnings
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from pathlib import Path
@@ -104,6 +106,31 @@ def http_status(error: BaseException) -> int | None:
     if isinstance(error, httpx.HTTPStatusError):
         return int(error.response.status_code)
     return 0 if isinstance(error, httpx.TransportError) else None
+
+
+def allow_apps_in_process() -> None:
+    """Call it before making a `Context` over an app.
+
+    That goes through Starlette's test client, which takes httpx2 if it is installed. An older
+    Tiled, such as blueapi's, needs it to take httpx.
+    """
+    from tiled.client.utils import httpx
+
+    if httpx.__name__ == "httpx2":
+        return
+    installed = importlib.import_module("httpx2")
+    # None makes its import fail.
+    sys.modules["httpx2"] = None  # type: ignore[assignment]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            from starlette.testclient import TestClient
+    finally:
+        sys.modules["httpx2"] = installed
+    if not issubclass(TestClient, httpx.Client):
+        raise RuntimeError(
+            "This Tiled cannot read a data folder once starlette.testclient has been imported. "
+            "Read it in another process, or upgrade Tiled."
+        )
 
 
 def client_classes(ours: Mapping[str, type]) -> Any:
