@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._format import METADATA_KEY, check_version
+from ._format import METADATA_KEY, check_version, kind_of
 from ._image import Document, detector_name, settings_of
 from ._replayed import ReplayedRun
 
@@ -61,7 +61,7 @@ class StoredRun:
 
     def parts(self) -> list["StoredRun"]:
         """The run that began this scan and those that resumed it, in order."""
-        if "x" not in self.ours:
+        if kind_of(self.start) != "raster":
             return [self]
         first = self.ours.get("continues", self.start["uid"])
         key = f"{METADATA_KEY}.continues"

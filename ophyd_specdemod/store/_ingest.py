@@ -245,7 +245,7 @@ class Ingester:
             job.writer = None
             # Only with the whole run in the journal, and room to write it all again.
             roomy = shutil.disk_usage(job.path.parent).free > 2 * job.path.stat().st_size
-            if uid is None or job.failures or not roomy or not _is_sound(job.path):
+            if uid is None or not roomy or not _is_sound(job.path):
                 raise
             with self._catalog.writing():
                 if not self._catalog.clear(uid):

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..documents import ImageBuilder, StoredRun, channels, motor_channels
+from ..documents import ImageBuilder, StoredRun, channels, kind_of, motor_channels
 
 if TYPE_CHECKING:
     import xarray
@@ -38,7 +38,7 @@ def load_trace(run: Any) -> "xarray.Dataset":
     import xarray
 
     stored = StoredRun(run)
-    if stored.detector is None or "x" in stored.ours:
+    if stored.detector is None or kind_of(stored.start) == "raster":
         raise ValueError(f"{stored} holds no trace. Choose a time_trace or a count.")
     wanted = channels(stored.start, stored.descriptor, stored.detector)
     for key, motor in motor_channels(stored.start, stored.descriptor).items():

@@ -179,19 +179,20 @@ def test_the_catalogs_process_may_die_and_ignores_ctrl_c(tmp_path, RE, docs, sco
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGSTOP")
-def test_a_scan_does_not_wait_for_a_stalled_catalog(tmp_path, RE, scope):
-    before = set(psutil.Process().children())
-    store = open_store(tmp_path)
-    (worker,) = set(psutil.Process().children()) - before
-    worker.send_signal(signal.SIGSTOP)
+def test_a_scan_does_not_wait_for_a_stalled_catalog(RE, docs, scope, store):
+    children = [c for c in psutil.Process().children() if c.status() != psutil.STATUS_ZOMBIE]
+    workers = [child for child in children if "ophyd_specdemod.store._worker" in child.cmdline()]
+    assert workers
+    for worker in workers:
+        worker.send_signal(signal.SIGSTOP)
     try:
-        RE(raster_scan(scope.detector, scope.stage, (0, 1, 200), (0, 1, 10)), store)
-        (journal,) = tmp_path.glob("journal/*.journal")
+        (uid,) = RE(raster_scan(scope.detector, scope.stage, (0, 1, 200), (0, 1, 10)), store)
+        journal = max(store.location.glob("journal/*.journal"))
         assert journal.stat().st_size > 200 * 10 * 50 * 4
-        journal.unlink()
     finally:
-        worker.send_signal(signal.SIGCONT)
-        store.close()
+        for worker in workers:
+            worker.send_signal(signal.SIGCONT)
+    assert load_image(store.client[uid]).equals(docs.image())
 
 
 @pytest.fixture

@@ -26,7 +26,7 @@ def test_a_raster_comes_back_whole(RE, docs, scope, store, columns):
     for image in (load_image(header), load_image(store.client[uid])):
         xarray.testing.assert_equal(image, docs.image())
         assert all("units" in variable.attrs for variable in image.variables.values())
-        assert (image.span, image.format_version, image.exit_status) == (30e6, 1, "success")
+        assert (image.span, image.format_version, image.exit_status) == (30e6, 2, "success")
     for name, doc in header.documents():
         replayed(name, doc)
     assert np.array_equal(pixels(replayed), pixels(live))
