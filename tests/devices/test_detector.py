@@ -54,8 +54,8 @@ def test_stock_plans_work_with_best_effort_callback_and_another_detector(RE, doc
 def test_a_setting_can_be_scanned(RE, docs, scope):
     scope.detector.integration_time.put(1.0)
     RE(bp.list_scan([scope.detector], scope.detector.power, [0, -6]))
-    # The width goes as the root of the power.
-    np.testing.assert_allclose(docs.column("nv_linewidth"), [11e6, 5.55e6], rtol=0.2)
+    # Power broadening, from a natural width of 4 MHz.
+    np.testing.assert_allclose(docs.column("nv_linewidth"), [11e6, 6.5e6], rtol=0.2)
 
 
 def test_trigger_returns_before_the_photons_are_in(scope, monkeypatch):

@@ -41,6 +41,18 @@ def test_darkening_is_the_mean_of_both_transitions():
 
 
 @pytest.mark.parametrize(
+    ("probe", "natural"), [(Probe(), 4e6), (Probe(natural_linewidth=1e6), 1e6)]
+)
+def test_less_power_trades_contrast_for_width(probe, natural):
+    detuning, at_0_dbm = np.linspace(-15e6, 15e6, 7), (11e6 / natural) ** 2 - 1
+    deepest, saturation = 0.2 * (1 + 1 / at_0_dbm), 0.1 * at_0_dbm
+    expected = deepest * saturation / (1 + saturation + (2 * detuning / natural) ** 2)
+    frequency = 2.87e9 - 0.05 * HZ_PER_TESLA + detuning
+    lost = probe.darkening(frequency, frequency, 0.05, 0.1)
+    np.testing.assert_allclose(lost, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
     ("truth", "setting", "error"),
     [
         ({"delay": 20e-6}, {}, -21.4e-6),
