@@ -80,10 +80,11 @@ def load_microscope(
 
 
 def _simulated(setup: Setup, folder: Path) -> Microscope:
-    from ..sim import Probe, simulated_microscope
+    from ..sim import Flaws, Probe, simulated_microscope
 
     table = dict(setup["simulation"])
     probe = {key: table.pop(key) for key in ("count_rate", "contrast", "linewidth") if key in table}
+    table["flaws"] = Flaws(**{key: table.pop(key) for key in vars(Flaws()) if key in table})
     if table.get("sample", "hematite") not in ("hematite", "flake", "strip"):
         table["sample"] = folder / table["sample"]
     return simulated_microscope(**table, probe=Probe(**probe), bias=setup["detector"]["bias"])

@@ -143,6 +143,14 @@ _SIMULATION = Table(
         "lo_latency": _SECONDS,
         "hop_latency": _SECONDS,
         "realtime": flag,
+        "ripple": quantity("dB", not_negative),
+        "ripple_phase": quantity("deg"),
+        "warming": quantity("K/s"),
+        "transverse_field": quantity("T", not_negative),
+        **dict.fromkeys(("ripple_period", "hum_frequency"), _HERTZ),
+        **dict.fromkeys(("baseline_tilt", "laser_noise", "hum", "topography"), finite),
+        **dict.fromkeys(("spin_time", "laser_noise_time", "dead_time"), _SECONDS),
+        **dict.fromkeys(("piezo_lag", "piezo_delay"), _SECONDS),
     }
 )
 

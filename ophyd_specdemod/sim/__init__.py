@@ -1,5 +1,6 @@
 """A simulated microscope: one probe over one sample, behind the same devices as a real one."""
 
+from ._flaws import Flaws
 from ._hematite import hematite
 from ._microscope import SimulatedMicroscope, simulated_microscope
 from ._probe import Probe
@@ -7,6 +8,7 @@ from ._sample import Sample, field_map, read_map
 from ._shapes import flake, strip
 
 __all__ = [
+    "Flaws",
     "Probe",
     "Sample",
     "SimulatedMicroscope",

@@ -132,7 +132,7 @@ class SimulatedCounter(Counter):
         lead = int(self._edges_read == 0)
         world.clock.sleep_until(first_bin + count * dwell)
         means = world.mean_counts(first_bin + lead * dwell, dwell, count - lead)
-        photons = np.concatenate([np.zeros(lead, int), world.random.poisson(means)])
+        photons = np.concatenate([np.zeros(lead, int), world.counts(means, dwell)])
         totals = (self._total + photons.cumsum()).astype(np.uint32)
         self._edges_read += count
         self._total = int(totals[-1])

@@ -10,6 +10,7 @@ from ..checks import finite, not_negative, whole
 from ..devices import Microscope, SpectrumDemodDetector
 from ._clock import FastClock, RealClock
 from ._faults import Faults
+from ._flaws import Flaws
 from ._hematite import hematite
 from ._instruments import (
     SimulatedAWG,
@@ -70,15 +71,36 @@ def simulated_microscope(
     hop_latency: float = 0.5e-3,
     fork_amplitude: float = 0.0,
     realtime: bool = False,
+    flaws: Flaws | None = None,
 ) -> SimulatedMicroscope:
-    """A microscope whose detector knows `bias` (tesla) and `fork_amplitude`, and no other truth.
+    """A microscope whose detector knows `bias` and `fork_amplitude`, and no other truth.
 
-    `sample` is "hematite", "flake", "strip", a `Sample`, or an array or `.npy` file for `field_map`
-    with its `pixel_size` in µm. `delay` is the lag from chirp to counter; it and the latencies
-    are in seconds. The tip swings `fork_amplitude` metres either way along x, at 32.768 kHz.
-    Unless `realtime`, the clock runs as fast as it can.
+    Parameters
+    ----------
+    seed
+        For the photons, the jitter and the hematite pattern.
+    sample
+        "hematite", "flake", "strip", a `Sample`, or an array or `.npy` file for `field_map`.
+    pixel_size
+        Of such a map's elements, in µm.
+    probe
+        The NV centre. By default the paper's imaging probe.
+    bias
+        Tesla along the NV axis.
+    delay
+        Seconds from chirp to counter.
+    lo_latency, hop_latency
+        The most that a retune of the LO and a hop of the AWG take, in seconds.
+    fork_amplitude
+        Metres that the tip swings either way along x, at 32.768 kHz.
+    realtime
+        Take as long as a real instrument. Otherwise the clock runs as fast as it can.
+    flaws
+        How the microscope differs from the ideal. Later, replace `scope.world.flaws`.
     """
     seed = whole("seed", seed, least=0)
+    if not isinstance(flaws, Flaws | None):
+        raise TypeError(f"flaws must be a Flaws, such as Flaws.typical(), not {flaws!r}.")
     if isinstance(sample, str) and sample == "hematite":
         sample = hematite(seed)
     elif isinstance(sample, str) and sample in ("flake", "strip"):
@@ -95,6 +117,7 @@ def simulated_microscope(
         sample=sample,
         bias=finite("bias", bias),
         delay=finite("delay", delay),
+        flaws=flaws or Flaws(),
     )
     detector = SpectrumDemodDetector(
         awg=SimulatedAWG(world, not_negative("hop_latency", hop_latency), name="awg"),
