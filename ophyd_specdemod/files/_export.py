@@ -69,7 +69,17 @@ def export_image(
 
 
 def check_export(path: str | os.PathLike[str], overwrite: bool, channel: str | None) -> Path:
-    """Raise now what `export_image` would raise of these arguments, before any long work."""
+    """Raise now what `export_image` would raise of these arguments, before any long work.
+
+    Parameters
+    ----------
+    path
+        The file to be written, ending in `.nc`, `.gwy`, `.csv` or `.png`.
+    overwrite
+        Whether it may replace a file that exists.
+    channel
+        The variable that a `.png` is to show, or None.
+    """
     target = check_target(path, _SUFFIXES, overwrite)
     if channel is not None and target.suffix.lower() != ".png":
         raise ValueError(f"A {target.suffix} file holds every channel. Choose one only for a .png.")

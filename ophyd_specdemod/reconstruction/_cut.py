@@ -38,7 +38,8 @@ def line_cut(
     -------
     xarray.Dataset
         `field`, and `field_error` if the image has it, in tesla. `distance` runs along the cut and
-        `across` to its left, in metres. `azimuth` is its direction on the stage, in degrees.
+        `across` to its left, in metres. `azimuth` is its direction on the stage, in degrees, and
+        `pixel` is a pixel's length along it, in metres.
     """
     import xarray
 
@@ -72,7 +73,9 @@ def line_cut(
     coords = {"distance": points(own.real, "m"), "across": points(own.imag, "m")}
     azimuth = float(np.angle(heading, deg=True) + scan.angle) % 360
     wide = bool(np.ptp(own.imag[chosen]) > 1.9 * one_pixel)
-    return xarray.Dataset(variables, coords, image.attrs | {"azimuth": azimuth, "wide": int(wide)})
+    step = float(np.hypot(heading.real * dx, heading.imag * dy))
+    attrs = image.attrs | {"azimuth": azimuth, "wide": int(wide), "pixel": step}
+    return xarray.Dataset(variables, coords, attrs)
 
 
 def _place(name: str, point: Any, scales: tuple[float, float]) -> complex:

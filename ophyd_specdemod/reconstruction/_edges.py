@@ -25,14 +25,14 @@ _LEAST_ANGLE = 15.0
 class EdgeFit:
     """What `fit_edges` finds. Each `_error` is a standard deviation.
 
-    Attributes
+    Parameters
     ----------
-    moment
+    moment, moment_error
         Per area along +z, in amperes.
-    standoff
-        In metres.
-    theta, phi
-        The NV axis in degrees, with theta at most 90.
+    standoff, standoff_error
+        From the top of the film to the NV centre, in metres.
+    theta, theta_error, phi, phi_error
+        The NV axis in degrees, from +z (at most 90) and anticlockwise from +x.
     correlation
         Of the errors of moment, stand-off, theta and phi, as a 4 × 4 matrix.
     reduced_chi_square
@@ -85,6 +85,11 @@ def fit_edges(*cuts: "xarray.Dataset", thickness: float = 0.0, sloped: bool = Fa
         Of the film, in metres. The stand-off is from its top.
     sloped
         Whether each cut's background may slope, as it does near other edges. It is otherwise level.
+
+    Returns
+    -------
+    EdgeFit
+        Its `geometry` goes to `reconstruct`, and the whole of it to `fit_wall`.
     """
     depth = check_thickness(thickness) / NANOMETRE
     profiles = [Profile.of(cut, sloped) for cut in cuts]

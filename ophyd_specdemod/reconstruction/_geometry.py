@@ -49,8 +49,8 @@ class Geometry:
         if missing := [name for name in _RECORDED if given[name] is None]:
             raise ValueError(
                 f"The image does not record the probe's {', '.join(missing)}. Give the stand-off "
-                "in metres and the NV axis in degrees (--standoff, --theta, --phi); "
-                "fit_edges measures them."
+                "in metres and the NV axis in degrees (--standoff, --theta, --phi), or set the "
+                "detector's standoff, nv_theta and nv_phi before a scan; fit_edges measures them."
             )
         return cls(**given)
 

@@ -46,6 +46,7 @@ class Profile:
     error: Array
     has_error_bars: bool
     azimuth: float
+    pixel: float
     free: Array
     """Which of its four parameters are fitted."""
 
@@ -65,6 +66,7 @@ class Profile:
             cut.field_error.values / MICROTESLA if stated else np.ones_like(field),
             stated,
             np.radians(cut.azimuth),
+            cut.pixel / NANOMETRE,
             np.array([True, True, bool(cut.wide), sloped]),
         )
 

@@ -1,5 +1,6 @@
 """A domain wall's width and type, from the field across it."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
@@ -29,11 +30,11 @@ _LARGEST_MOMENT = 0.5
 class WallFit:
     """What `fit_wall` finds. Each `_error` is a standard deviation, the calibration's included.
 
-    Attributes
+    Parameters
     ----------
-    width
+    width, width_error
         w in mz = −m tanh(s / w), in metres.
-    cos_psi
+    cos_psi, cos_psi_error
         0 for a Bloch wall. It is +1 for a Néel wall that turns up, right, down from left to right
         (clockwise), and −1 for one that turns the other way. The cut's direction does not matter.
     character
@@ -41,7 +42,7 @@ class WallFit:
         if they allow none.
     candidates
         For each pure type that the data allow, the width that it needs and its error, in metres.
-    moment
+    moment, moment_error
         Per area along +z where the cut starts, in amperes.
     position
         From the start of the cut, in metres.
@@ -66,7 +67,7 @@ class WallFit:
         return _profile.plot([self._panel], "wall", str(self))
 
     def __str__(self) -> str:
-        types = ", or ".join(
+        types = "\nor ".join(
             f"{name}, {width * 1e9:.1f} ± {error * 1e9:.1f} nm wide"
             for name, (width, error) in self.candidates.items()
         )
@@ -120,6 +121,11 @@ def fit_wall(
         Of the film, in metres.
     sloped
         Whether the background may slope, as it does near other walls. It is otherwise level.
+
+    Returns
+    -------
+    WallFit
+        The width, cos ψ and the types of wall that the data allow.
     """
     profile = Profile.of(cut, sloped)
     given = {"standoff": standoff, "theta": theta, "phi": phi}
@@ -162,7 +168,15 @@ def fit_wall(
     left = model.misfit(best.values)
     _profile.warn_of_misfit([profile], left, "check the calibration, and that there is one wall")
     chi_square = float(left @ left) / freedom if profile.has_error_bars else np.nan
-    return _summary(model, best, free, pure, chi_square)
+    result = _summary(model, best, free, pure, chi_square)
+    if (pixel := profile.pixel * NANOMETRE) > max(result.width, geometry.standoff / 2):
+        warnings.warn(
+            f"A scan that moves through pixels of {pixel * 1e9:.0f} nm makes even a sharp wall "
+            f"seem {pixel * 1e9 / 3:.0f} nm wide, so do not trust the width or the type. Scan with "
+            "pixels of a quarter of the stand-off.",
+            stacklevel=2,
+        )
+    return result
 
 
 def _summary(

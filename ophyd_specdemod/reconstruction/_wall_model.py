@@ -93,4 +93,7 @@ class WallModel:
         slopes[0, 0], slopes[1:3, 1:6], slopes[3, 6] = 1, self._root[:2], 1
         values = slopes @ solution.values + [0, *self._means[:2], 0]
         values[1] = abs(values[1])
-        return values, np.sqrt(np.abs(np.diag(slopes @ solution.covariance @ slopes.T)))
+        errors = np.sqrt(np.abs(np.diag(slopes @ solution.covariance @ slopes.T)))
+        # The field is level in the width at zero, but a wall as wide as the stand-off would show.
+        errors[1] = min(errors[1], max(values[1], self._means[2]))
+        return values, errors

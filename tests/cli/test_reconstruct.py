@@ -1,4 +1,5 @@
 from contextlib import nullcontext
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,12 +7,26 @@ import xarray
 
 from ophyd_specdemod.cli import main
 from ophyd_specdemod.plans import raster_scan
-from ophyd_specdemod.sim import simulated_microscope
+from ophyd_specdemod.rack import load_microscope
 from tests.reconstruction.sources import MOMENT, Scan, flake
 
 GEOMETRY = ["--standoff", "80e-9", "--theta", "54.7", "--phi", "30"]
 MAP = ["--map", "map.npy", "--pixel-size", "0.05"]
 SOURCE = flake(Scan((32, 40)), centre=0j, size=1e-6 + 0.7e-6j)
+SETUP = """
+[limits]
+max_power = "10 dBm"
+
+[detector]
+bias = "2.75 mT"
+tracking = "bayes"
+standoff = "80 nm"
+nv_theta = "54.7 deg"
+nv_phi = "30 deg"
+
+[simulation]
+sample = "flake"
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +49,7 @@ def test_a_matrix_becomes_a_moment(capsys):
 @pytest.mark.parametrize(
     ("source", "out"),
     [
-        ("current", "a.png"),
+        pytest.param("current", "a.png", marks=pytest.mark.slow),
         pytest.param("vector", "a.png", marks=pytest.mark.slow),
         ("vector", "a.csv"),
     ],
@@ -48,20 +63,25 @@ def test_other_sources_and_formats(tmp_path, source, out):
 
 
 @pytest.mark.slow
-def test_a_stored_scan_of_a_turned_region(RE, store, monkeypatch):
-    scope = simulated_microscope(sample="flake")
-    scope.detector.tracking.put("bayes")
+def test_a_stored_scan_of_a_turned_region_brings_its_geometry(RE, store, monkeypatch, capsys):
+    Path("setup.toml").write_text(SETUP, "utf-8")
+    scope = load_microscope("setup.toml")
     axis = 0.5, 4.5, 64
     (uid,) = RE(raster_scan(scope.detector, scope.stage, axis, axis, 50, angle=60), store)
     monkeypatch.setattr(
         "ophyd_specdemod.cli._reconstruct.existing_store", lambda _: nullcontext(store)
     )
-    assert main(["reconstruct", "a.nc", "--source", "magnetization", "--run", uid, *GEOMETRY]) == 0
+    assert main(["reconstruct", "a.nc", "--source", "magnetization", "--run", uid]) == 0
     with xarray.open_dataset("a.nc") as result:
         for x, sign in ((1.9, 1), (3.3, -1)):
             domain = np.hypot(result.stage_x - x, result.stage_y - 2.5) < 0.3
             found = float(result.magnetization.where(domain).mean())
             assert found == pytest.approx(sign * MOMENT, rel=0.06)
+
+    scope.detector.nv_phi.put(-999)
+    (uid,) = RE(raster_scan(scope.detector, scope.stage, (0, 0.5, 8), (0, 0.5, 8), 100), store)
+    assert main(["reconstruct", "b.nc", "--source", "magnetization", "--run", uid]) == 1
+    assert "does not record the probe's phi." in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_a_flake_with_its_fit_and_its_error_bars(small):
     assert [abs(error) < stated < 0.03 for error, stated in source.plateaus(result)] == [True] * 2
 
 
-@pytest.mark.parametrize("make", [flake, strip])
+@pytest.mark.parametrize("make", [flake, pytest.param(strip, marks=pytest.mark.slow)])
 def test_turned_regions_with_oblong_pixels_give_the_stages_answer(make):
     scan = Scan((60, 48), (40e-9, 60e-9), theta=35, phi=200, angle=115)
     source = flake(scan, (70, 300), **PLACING) if make is flake else strip(scan)
@@ -94,6 +94,7 @@ def test_an_in_plane_magnet_that_leaves_the_image_brings_a_caution():
     assert source.error(result) < 0.15
 
 
+@pytest.mark.slow
 def test_a_film_along_half_the_border_needs_to_be_told_its_zero():
     source = polygons(SMALL, [(FAR * np.array([-1j, 1 - 1j, 1 + 1j, 1j]) - 0.2e-6, MOMENT)])
     image = source.image()
@@ -158,6 +159,7 @@ def test_error_bars_that_are_missing_or_wrong(small, factor):
     assert source.error(other) < 1.25 * source.error(result)
 
 
+@pytest.mark.slow
 def test_noisy_pixels_count_for_less(small):
     source, result = small
     noise = np.where(np.random.default_rng(1).random(SMALL.shape) < 0.2, 200e-6, 10e-6)
@@ -182,6 +184,7 @@ def test_the_calibrations_errors_cover_a_calibration_that_is_off(small):
         assert without < abs(error) < 1.5 * stated
 
 
+@pytest.mark.slow
 def test_rows_that_were_never_scanned_are_not_valid(small):
     source, _ = small
     image = source.image()
@@ -202,6 +205,7 @@ def test_the_fourier_inversion_is_right_but_blurred(make):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The residual is")
 @pytest.mark.parametrize(
     ("name", "pixel", "phi", "steps"),
     [

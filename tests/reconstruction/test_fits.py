@@ -121,6 +121,13 @@ def test_an_uncertain_standoff_leaves_a_narrow_wall_undecided():
     assert abs(fit.cos_psi) < 2 * fit.cos_psi_error
 
 
+def test_a_sharp_wall_under_coarse_pixels_is_doubted_and_has_sane_errors():
+    image = wall(-1, 3e-9).image(invalid=0).isel(x=slice(None, None, 3))
+    with pytest.warns(UserWarning, match="seem 20 nm wide"):
+        fit = fit_wall(image, **TRUTH)
+    assert max(error for _, error in fit.candidates.values()) <= 80e-9
+
+
 def test_a_wall_between_the_types_is_mixed():
     image = wall(-0.5, 50e-9).image().drop_vars("field_error")
     fit = fit_wall(image, **TRUTH)
