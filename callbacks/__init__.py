@@ -2,6 +2,7 @@
 
 from ophyd_specdemod.documents import deserialize, serialize
 
+from ._calibration import LiveCalibration
 from ._delay import LiveDelay
 from ._image import LiveFieldImage
 from ._sensitivity import LiveSensitivity
@@ -9,6 +10,7 @@ from ._spectrum import LiveSpectrum
 from ._trace import LiveTrace
 
 __all__ = [
+    "LiveCalibration",
     "LiveDelay",
     "LiveFieldImage",
     "LiveSensitivity",

@@ -1,6 +1,7 @@
 """Bluesky plans for a `SpectrumDemodDetector`."""
 
 from ._benchmark import sensitivity_benchmark
+from ._calibrate import calibrate
 from ._delay import calibrate_delay
 from ._odmr import odmr_spectrum
 from ._queue import annotate_devices as _annotate_devices
@@ -11,6 +12,7 @@ from ._resonance import find_resonance
 from ._time_trace import time_trace
 
 __all__ = [
+    "calibrate",
     "calibrate_delay",
     "find_resonance",
     "iso_b_scan",

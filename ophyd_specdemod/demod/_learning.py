@@ -27,6 +27,13 @@ class Residuals:
     """(2, visits, bins): the patterns of a change in log linewidth, and in log contrast."""
     paired: Floats
     """1 where the next visit here was a neighbour."""
+    visits: Visits
+    offsets: Floats
+    """Where their resonances were taken to be."""
+    deviation: Floats
+    """The shot noise of each bin."""
+    steepness: Floats
+    """The size of the pattern that a shift of 1 Hz would make."""
 
     @classmethod
     def of(
@@ -48,10 +55,12 @@ class Residuals:
             chances[rows] = light / light.sum(1, keepdims=True)
         deviation = np.sqrt(visits.spectrum.sum(1, keepdims=True) * chances)
         slopes *= deviation
-        shifts = slopes[0] / (np.linalg.norm(slopes[0], axis=1, keepdims=True) + 1e-300)
+        steepness = np.linalg.norm(slopes[0], axis=1)
+        shifts = slopes[0] / (steepness[:, None] + 1e-300)
         slopes[0] = visits.spectrum / deviation - deviation
         slopes -= shifts * np.einsum("pvb,vb->pv", slopes, shifts)[..., None]
-        return cls(slopes[0], shifts, slopes[1:], paired)
+        offsets = np.where(np.isnan(exact), model.offsets[nearest], exact)
+        return cls(slopes[0], shifts, slopes[1:], paired, visits, offsets, deviation, steepness)
 
 
 class ShapeLearner:

@@ -13,7 +13,17 @@ from ._line import PROFILES, Floats, LineShape
 from ._noise import Noise, overlaps
 from ._sweep import DIRECTIONS, Sweep
 
-__all__ = ["DIRECTIONS", "PROFILES", "Floats", "Model", "Response", "Table", "Templates"]
+__all__ = [
+    "DIRECTIONS",
+    "PROFILES",
+    "Floats",
+    "Model",
+    "Noise",
+    "Response",
+    "Table",
+    "Templates",
+    "scaled",
+]
 
 Table = tuple[float, ...]
 """A sweep: Hz from the window's centre at evenly spaced instants, its start and end included."""
@@ -37,6 +47,12 @@ class Response:
     baseline: tuple[float, ...]
     saturation: float
     """Where `drive` is 1, the line is √(1 + saturation) times its natural width."""
+    covers: tuple[tuple[float, float], ...] = ()
+    """The ranges of resonances that it was measured for."""
+
+    def holds(self, resonances: Floats) -> NDArray[np.bool_]:
+        low, high = np.array(self.covers).T[..., None]
+        return np.asarray(((resonances >= low) & (resonances <= high)).any(0))
 
     def acting_on(self, line: LineShape, frequency: Floats) -> tuple[Floats, Floats, Floats]:
         """Linewidth, contrast and baseline for a drive at `frequency`."""
@@ -88,6 +104,18 @@ class Model:
         dip = area(ramps.stop - offsets, width) - area(ramps.start - offsets, width)
         light = (1 - contrast * dip / (ramps.stop - ramps.start)) * (baseline * ramps.share)
         return light if len(ramps.share) == sweep.bins else np.add.reduceat(light, ramps.first, -1)
+
+    def bin_offsets(self, table: int = 0) -> Floats:
+        """The mean Hz from the window's centre during each bin."""
+        sweep = self.sweep
+        ramps = _ramps(self.table(table), sweep.bins, sweep.delay * sweep.rate)
+        return np.add.reduceat((ramps.start + ramps.stop) / 2 * ramps.share, ramps.first)
+
+    @property
+    def excess_noise(self) -> float:
+        """The variance of a centred resonance, over what shot noise alone would give."""
+        position = self.templates(self.usual_table).excess(self.noise)[0]
+        return float(np.broadcast_to(position, self.offsets.shape)[len(self.offsets) // 2])
 
     def log_shares(self, offsets: ArrayLike, table: int = 0, center: ArrayLike = 0.0) -> Floats:
         """``counts @ log_shares(...).T`` is the Poisson log-likelihood ratio of a dip at each

@@ -20,6 +20,7 @@ from ._own import Scored, misfits, needs_polish, own_estimates, polish
 from ._result import Demodulation, Reason
 from ._smoother import Belief, Guide, smooth
 from ._sweep import Sweep
+from .diagnosis import Diagnosis
 from .gradient import Fork
 from .model import Model
 from .spin import Spin
@@ -89,6 +90,8 @@ class SeriesEstimator:
         self._noise, self._usual_noise = NoiseLearner(), model.noise
         self._brightness = 0.0
         self._belief: Belief | None = None
+        self.diagnosis: Diagnosis | None = None
+        """If there is one, it is shown the residuals."""
 
     def reduce(self, visits: Visits, continues: bool = True, known: Series | None = None) -> Series:
         """Estimate, unless that is `known` already, and absorb."""
@@ -166,6 +169,8 @@ class SeriesEstimator:
                 self.model = model.with_line(self._shape.line)
         self._noise.update(lesson.values, lesson.shifts, lesson.paired)
         self.model = replace(self.model, noise=self._noise.noise(self._usual_noise))
+        if self.diagnosis is not None:
+            self.diagnosis.update(lesson, self.model)
 
     def _score(self, visits: Visits) -> tuple[Scored, NDArray[np.float32]]:
         """The one place where a spectrum meets the model's likelihood."""

@@ -11,6 +11,7 @@ from bluesky.utils import NoReplayAllowed
 from ophyd.status import Status
 
 from ..demod import Reason
+from ..demod.calibration import parse
 from ..documents import GRADIOMETRY
 from ..imaging import only_visit
 from ._awg import AWG
@@ -55,6 +56,7 @@ class SpectrumDemodDetector(Panel):
         super().__init__(name=name, **kwargs)
         self.awg, self.lo, self.counter = awg, lo, counter
         self.pauses = 0
+        self._restoring = False
         self.setting_names = [
             n for n in self.component_names if isinstance(getattr(self, n), Setting)
         ]
@@ -69,6 +71,7 @@ class SpectrumDemodDetector(Panel):
         self._first_count: float | None = None
         self._further = self._results({})
         """What only some settings give, and has no signal of its own."""
+        self.calibration.subscribe(self._apply_calibration, run=False)
         for cause in (self.power, self.line_profile):
             cause.subscribe(self._forget_line, run=False)
         for cause in (self.gradiometry, self.transition):
@@ -87,9 +90,10 @@ class SpectrumDemodDetector(Panel):
 
     @property
     def plain(self) -> dict[str, Any]:
-        """The changes of settings that give one sawtooth, which stays on one transition."""
+        """The changes of settings for one uncalibrated sawtooth, which stays on one transition."""
         transition = "upper" if self.transition.get() == "upper" else "lower"
-        return {"tracking": "off", "sweep_shape": "sawtooth", "transition": transition}
+        plain = {"tracking": "off", "sweep_shape": "sawtooth", "calibration": ""}
+        return plain | {"transition": transition}
 
     def settings(self, **changes: Any) -> Settings:
         """A snapshot of the settings, with `changes` made. Raises ValueError if they clash."""
@@ -260,8 +264,12 @@ class SpectrumDemodDetector(Panel):
             getattr(self, name).held = held and name not in _FREE
 
     def _put(self, values: Mapping[str, Any]) -> None:
-        for name, value in values.items():
-            getattr(self, name).put(value)
+        self._restoring = True
+        try:
+            for name, value in values.items():
+                getattr(self, name).put(value)
+        finally:
+            self._restoring = False
 
     def _submit(self, job: Callable[[Acquisition], Any]) -> Outcome:
         # A baseline, `fly` and `stub_wrapper` use a detector without staging it.
@@ -323,6 +331,13 @@ class SpectrumDemodDetector(Panel):
             shown = "hinted" if name == "gradient" else "normal"
             getattr(self, name).kind = shown if self.gradiometry.get() else "omitted"
         self.mean_shift.kind = "normal" if self.transition.get() == "both" else "omitted"
+
+    def _apply_calibration(self, *, value: str, **_: Any) -> None:
+        # What a scan changes and puts back comes with its own delay and line.
+        if value and not self._restoring:
+            delay, line = parse(value).delay, parse(value).line
+            self._put({"delay": delay, "learned_linewidth": line.linewidth})
+            self._put({"learned_contrast": line.contrast})
 
     def _forget_line(self, *, value: Any, old_value: Any, **_: Any) -> None:
         if value != old_value:

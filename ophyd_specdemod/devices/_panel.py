@@ -11,7 +11,7 @@ from ..checks import finite, not_negative, one_of, positive, whole
 from ..demod import METHODS, ZERO_FIELD_SPLITTING
 from ..demod.model import DIRECTIONS, PROFILES
 from ..demod.spin import TRANSITIONS
-from ..documents import EVERY_QUANTITY, FORMAT_VERSION, Quantity
+from ..documents import EVERY_QUANTITY, FORMAT_VERSION, Quantity, calibration_text
 from ..tracking import SWEEP_SHAPES
 from .acquisition import TRACKERS
 from .signals import Reading, Setting, switch
@@ -77,6 +77,7 @@ class Panel(Device):
     sidebands = _reading("sidebands", "omitted")
     fork_weight = _reading("fork_weight", "omitted")
 
+    calibration = _setting("", calibration_text, "Put a stored run of calibrate here; '' for none.")
     span = _number(30e6, positive, "Hz", 0, "The window's width. Try three linewidths.")
     sweep_rate = _number(1e3, positive, "Hz", 1, "Sweeps a second.")
     dwell = _number(20e-6, positive, "s", 7, "One bin. A sweep holds 6 to 10,000 whole bins.")

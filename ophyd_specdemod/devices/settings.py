@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..demod import LineShape, Sweep
+from ..demod.calibration import Calibration, parse
 from ..demod.gradient import Fork
 from ..demod.model import Model, Table
 from ..demod.series import SeriesEstimator, check_harmonics
@@ -40,7 +41,7 @@ class Settings:
     any_table: bool
     """False if the source plays only sawtooths."""
     recorded_tables: tuple[Table, ...] | None
-    span_scale: float = 1.0
+    calibration: Calibration | None
 
     @classmethod
     def of(cls, values: Mapping[str, Any], any_table: bool = True) -> "Settings":
@@ -61,6 +62,9 @@ class Settings:
         sweeps, fork = whole_sweeps(values["integration_time"], sweep.rate), None
         sweeps += both * sweeps % 2
         _check_shape(shape, values["method"], values["tracking"])
+        calibration = parse(text) if (text := values.get("calibration")) else None
+        if calibration:
+            calibration.check(values)
         tables = values.get("sweep_tables")
         if values["method"] == "harmonics":
             check_harmonics(values["harmonics"], sweep)
@@ -86,11 +90,17 @@ class Settings:
             sweep_shape=shape,
             any_table=any_table,
             recorded_tables=tuple(map(tuple, json.loads(tables))) if tables else None,
+            calibration=calibration,
         )
 
     @property
     def sample_time(self) -> float:
         return self.sweeps / self.sweep.rate
+
+    @property
+    def span_scale(self) -> float:
+        """The true span over the one asked for, where the source is analog."""
+        return self.calibration.span_scale if self.calibration else 1.0
 
     @property
     def visit_sweeps(self) -> int:
@@ -114,7 +124,9 @@ class Settings:
     def model(self) -> Model:
         """With the learned shape, or a typical one for this window until there is one."""
         line = self.line or LineShape(self.sweep.span / 3, 0.15, self.profile)
-        return Model(self.sweep, line, self.tables)
+        if (calibration := self.calibration) is None:
+            return Model(self.sweep, line, self.tables)
+        return Model(self.sweep, line, self.tables, calibration.response, calibration.noise)
 
     def reducer(self, in_rows: bool = False, hold_line: bool = False) -> Reducer:
         def one(spin: Spin, upper: Reducer | None = None) -> Reducer:

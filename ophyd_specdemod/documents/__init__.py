@@ -3,6 +3,7 @@
 from ._format import (
     BOTH,
     EVERY_QUANTITY,
+    FIT,
     FORMAT_VERSION,
     GRADIOMETRY,
     METADATA_KEY,
@@ -32,11 +33,12 @@ from ._image import (
     stage_positions,
 )
 from ._packing import deserialize, plain, serialize
-from ._stored import StoredRun, regular
+from ._stored import StoredRun, calibration_text, regular
 
 __all__ = [
     "BOTH",
     "EVERY_QUANTITY",
+    "FIT",
     "FORMAT_VERSION",
     "GRADIOMETRY",
     "METADATA_KEY",
@@ -51,6 +53,7 @@ __all__ = [
     "Layout",
     "Quantity",
     "StoredRun",
+    "calibration_text",
     "channels",
     "check_version",
     "data_key",

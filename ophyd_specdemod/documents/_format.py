@@ -45,9 +45,15 @@ GRADIOMETRY = {
 SHAPED = {"sweep_table": Quantity("|u1", "1", 0, "Sweep table")}
 BOTH = {"mean_shift": Quantity("<f8", "Hz", 0, "Mean shift of both resonances")}
 # One number for each event, however many pixels it holds.
+# Those of `FIT` are for the run so far.
+FIT = {
+    "goodness_of_fit": Quantity("<f8", "1", 2, "Reduced chi-square of the pooled residuals"),
+    "excess_noise": Quantity("<f8", "1", 2, "Variance over that of shot noise"),
+}
 SUMMARY = {
     "mean_field": Quantity("<f8", "T", 7, "Mean of the valid fields"),
     "valid_share": Quantity("<f8", "1", 3, "Share that is valid"),
+    **FIT,
 }
 # In the order that an image lists its variables.
 EVERY_QUANTITY = {

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._format import METADATA_KEY, check_version, kind_of
+from ..demod.calibration import parse
+from ._format import FIT, METADATA_KEY, check_version, kind_of
 from ._image import Document, detector_name, settings_of
 from ._replayed import ReplayedRun
 
@@ -43,6 +44,21 @@ class StoredRun:
     def settings(self) -> dict[str, Any]:
         return settings_of(self.descriptor, self.detector) if self.detector else {}
 
+    @property
+    def fit(self) -> dict[str, float]:
+        """How well the model fitted, by the run's end."""
+        columns = self.columns(keys := {f"{self.detector}_{name}": name for name in FIT})
+        return {name: float(v) for key, name in keys.items() for v in columns.get(key, ())[-1:]}
+
+    @property
+    def calibration(self) -> str:
+        """The one that this run measured, or else used; empty if none."""
+        measured = kind_of(self.start) == "calibration"
+        if (stream := self._run.get("result" if measured else "primary")) is None:
+            return ""
+        descriptor, name = _thawed(stream.metadata), self.ours.get("detector") or self.detector
+        return str(settings_of(descriptor, name).get("calibration", "")) if name else ""
+
     def columns(self, keys: Iterable[str]) -> dict[str, NDArray[Any]]:
         """Those of `keys` that the primary stream has, and seq_num, with events along axis 0."""
         if self.stream is None:
@@ -73,6 +89,15 @@ class StoredRun:
             later = self._run.parent.search(Eq(f"start.{key}", first)).values()
         began = self if first == self.start["uid"] else self.sibling(first)
         return [began, *sorted(map(StoredRun, later), key=lambda run: run.start["time"])]
+
+
+def calibration_text(name: str, value: Any) -> str:
+    """A calibration as the detector holds it, from a stored run or that text. Empty for none."""
+    if value is None or isinstance(value, str):
+        text = value or ""
+    elif not (text := (run := StoredRun(value)).calibration):
+        raise ValueError(f"{name}: {run} has no calibration. Give a run of calibrate that passed.")
+    return text and parse(text).text
 
 
 def _thawed(value: Any) -> Any:

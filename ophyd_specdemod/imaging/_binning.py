@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..demod.visits import SUMMED, Visits
+from ..documents import FIT
 from ._reducer import Reducer, Values, summary
 
 _ERRORS = {"field": "field_error", "frequency": "field_error", "gradient": "gradient_error"}
@@ -27,7 +28,8 @@ def bin_rows(events: Iterable[Values], n: int, reducer: Reducer) -> Iterator[Val
         sides = {}
         for side, one in reducer.sides.items():
             fullest, *others = _layers([Visits.of(values, side) for values in rows], n)
-            sides[side] = _merged([one.absorb(fullest), *map(one.preview, others)])
+            first = one.absorb(fullest)
+            sides[side] = _merged([first, *map(one.preview, others)]) | {n: first[n] for n in FIT}
         merged = reducer.joined(sides)
         yield merged | summary(merged) | {"row": row}
 

@@ -1,18 +1,21 @@
 """The one way from visits to the values that a run stores, live or in reprocessing."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..demod import Reason
+from ..demod.diagnosis import Diagnosis
 from ..demod.model import Model
 from ..demod.series import Series, SeriesEstimator
 from ..demod.spin import Spin
 from ..demod.visits import Visits
-from ..documents import GRADIOMETRY, PER_BIN, QUANTITIES, RETRACE, SHAPED, UPPER
+from ..documents import FIT, GRADIOMETRY, PER_BIN, QUANTITIES, RETRACE, SHAPED, UPPER
 
 Values = dict[str, Any]
+_log = logging.getLogger("ophyd_specdemod")
 # What two transitions give one value of.
 _JOINED = ("field", "field_error", "gradient", "gradient_error", "count_rate", "valid", "reason")
 
@@ -33,6 +36,8 @@ class Reducer:
     ) -> None:
         self._estimator, self._spin, self._in_rows = estimator, spin, in_rows
         self._kinds, self._upper = QUANTITIES | (SHAPED if shaped else {}), upper
+        self._diagnosis = estimator.diagnosis = Diagnosis(estimator.model)
+        self._said: set[str] = set()
 
     @property
     def model(self) -> Model:
@@ -52,7 +57,12 @@ class Reducer:
 
     def absorb(self, visits: Visits, known: Series | None = None) -> Values:
         """The values of one pass over this transition, from which the model learns."""
-        return self._values(self._estimator.reduce(visits, self._continues(visits), known))
+        series = self._estimator.reduce(visits, self._continues(visits), known)
+        for kind, finding in self._diagnosis.findings().items():
+            if kind not in self._said:
+                self._said.add(kind)
+                _log.warning("%s", finding)
+        return self._values(series) | self._fit()
 
     def reduce(self, passes: Mapping[str, Visits], known: Mapping[str, Series] = {}) -> Values:
         """An event's values, from its visits by the suffix of their keys. Only the trace teaches
@@ -73,11 +83,12 @@ class Reducer:
     def blank(self, count: int, gradiometry: bool) -> Values:
         """An event's values before anything is measured."""
         kinds, bins = self._kinds | (GRADIOMETRY if gradiometry else {}), self.model.sweep.bins
-        one = {
+        one: Values = {
             name: np.zeros((count, bins) if name in PER_BIN else count, kind.dtype)
             for name, kind in kinds.items()
         }
         one["reason"][:] = Reason.NOT_SCANNED
+        one |= self._fit()
         return (values := self.joined(dict.fromkeys(self.sides, one))) | summary(values)
 
     def joined(self, sides: Mapping[str, Values]) -> Values:
@@ -85,7 +96,10 @@ class Reducer:
         if UPPER not in sides:
             return sides[""]
         lower, upper = sides[""], sides[UPPER]
-        values = lower | {name + UPPER: v for name, v in upper.items() if name not in _JOINED}
+        values = lower | {
+            name + UPPER: v for name, v in upper.items() if name not in (*_JOINED, *FIT)
+        }
+        values |= {name: max(lower[name], upper[name]) for name in FIT if name in lower}
         for name, error in (("field", "field_error"), ("gradient", "gradient_error")):
             if name in lower:
                 values[name] = (lower[name] + upper[name]) / 2
@@ -95,6 +109,10 @@ class Reducer:
         values["reason"] = np.where(lower["valid"], upper["reason"], lower["reason"])
         values["mean_shift"] = (lower["frequency"] + upper["frequency"]) / 2 - self._spin.splitting
         return values
+
+    def _fit(self) -> Values:
+        goodness = self._diagnosis.goodness_of_fit
+        return {"goodness_of_fit": goodness, "excess_noise": self.model.excess_noise}
 
     def _continues(self, visits: Visits) -> bool:
         return not self._in_rows or len(visits) == 1

@@ -53,6 +53,7 @@ DRY_RUNS = {
     "iso_b_scan": (lambda s: (s.stage, *AXES, [0, 1e-4]), 3),
     "time_trace": (lambda s: (2,), 4),
     "odmr_spectrum": (lambda s: (2.78e9, 2.84e9), 3),
+    "calibrate": (lambda s: (), 40),
     "calibrate_delay": (lambda s: (), 16),
     "sensitivity_benchmark": (lambda s: (), 20),
     "find_resonance": (lambda s: (), 0),
