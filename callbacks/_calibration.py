@@ -43,10 +43,8 @@ class LiveCalibration(LiveReport):
         bias, error = (np.abs(data[key]).max() * 1e6 for key in ("field_bias", "field_bias_error"))
         ranges = " and ".join(f"{a / 1e6:.0f} to {b / 1e6:.0f}" for a, b in response.covers)
         self._print(f"Calibrated for resonances from {ranges} MHz:")
-        self._print(
-            f"  delay     {calibration.delay * 1e6:.1f} ± {data['measured_delay_error'] * 1e6:.1f} µs"
-            f", was {previous * 1e6:.1f}"
-        )
+        delay = f"{calibration.delay * 1e6:.1f} ± {data['measured_delay_error'] * 1e6:.1f} µs"
+        self._print(f"  delay     {delay}, and was {previous * 1e6:.1f} µs")
         self._print(f"  power     varies by {np.ptp(10 * np.log10(drive)):.1f} dB")
         self._print(f"  baseline  varies by {np.ptp(baseline):.2%}")
         self._print(f"  noise     {data['excess_noise']:.2f} times the variance of shot noise")

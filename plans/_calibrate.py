@@ -36,9 +36,12 @@ _EXTRAS = {
 _DURATIONS = (20.0, 3600.0)
 _TRACKED_RANGE = 2e-3
 # Decibels: for the narrow line, and the most for the wide one.
-_LOWER, _MOST_HIGHER = -10.0, 12.0
+_LOWER, _MOST_HIGHER = -8.0, 12.0
 # Shares of the time: for the narrow line, for the line itself, and for the wings.
 _NARROW, _OWN, _WINGS = 0.15, 0.3, 0.55
+# The wings say most where the widened line reaches this share of the range, which is at least
+# this many spans. All were tuned for the least uncertainty on the imaging probe.
+_WIDE, _FAR = 0.7, 0.8
 _MOST_WINDOWS, _NOISE_VISITS = 24, 300
 
 
@@ -176,12 +179,12 @@ class _Job:
     def _schedule(self, resonances: tuple[float, ...]) -> tuple[list[_Step], Any]:
         settings, steps, covers = self._settings, [], []
         span, half_width = settings.sweep.span, settings.model.line.linewidth / 2
+        reach = max(self.reach, _FAR * span)
         low, high = self.detector.acquisition().microwaves.center_range
-        # The wings say most where the line, widened, reaches about half as far as the range.
-        wide = float(np.clip(20 * np.log10(0.7 * self.reach / half_width), 0, self.powers[1]))
-        count = min(2 * int(np.ceil(self.reach / (0.6 * span))) + 1, _MOST_WINDOWS + 1)
+        wide = float(np.clip(20 * np.log10(_WIDE * reach / half_width), 0, self.powers[1]))
+        count = min(2 * int(np.ceil(reach / (0.6 * span))) + 1, _MOST_WINDOWS + 1)
         for resonance in resonances:
-            across = resonance + np.linspace(-1, 1, count) * max(self.reach, 0.6 * span)
+            across = resonance + np.linspace(-1, 1, count) * reach
             covers.append((max(across[0], low), min(across[-1], high)))
             # Far from the resonance the wings are faint, so those windows get longer.
             effort = 1 + np.abs(across - resonance) / span

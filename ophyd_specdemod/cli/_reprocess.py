@@ -15,6 +15,7 @@ def add_to(commands: Any) -> None:
     add("--contrast", type=float, help="hold the line at this contrast, such as 0.2")
     add("--profile", help="lorentzian, gaussian, 14N or 15N")
     add("--delay", type=float, metavar="S", help="from chirp to counter, in seconds")
+    add("--calibration", metavar="REF", help="a run of calibrate in the same store, as for --run")
     add("--binning", type=int, default=1, metavar="N", help="join N x N pixels")
     add("--denoise", action="store_true", help="add the variable field_denoised")
     parser.set_defaults(command=run)
@@ -31,6 +32,8 @@ def run(arguments: Namespace) -> None:
             method=arguments.method,
             line=_line(source, arguments),
             delay=arguments.delay,
+            calibration=arguments.calibration
+            and chosen_run(store, Namespace(run=arguments.calibration)),
             binning=arguments.binning,
             denoise=arguments.denoise,
         )

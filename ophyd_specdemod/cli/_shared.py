@@ -30,12 +30,9 @@ def add_run_options(parser: ArgumentParser) -> None:
 @contextmanager
 def existing_store(location: str) -> Iterator[Any]:
     """Opens it only if it is there: looking for runs must not make a store."""
-    from ..store import open_store
-    from ..store._place import is_url, require_folder
+    from .. import store as stores
 
-    if not is_url(location):
-        require_folder(location)
-    with open_store(location) as store:
+    with stores.existing_store(location) as store:
         yield store
 
 

@@ -34,6 +34,12 @@ class Calibration:
     def text(self) -> str:
         return json.dumps(asdict(self), separators=(",", ":"))
 
+    @property
+    def detector_settings(self) -> dict[str, float]:
+        """Those that it brings with it."""
+        line = {"learned_linewidth": self.line.linewidth, "learned_contrast": self.line.contrast}
+        return {"delay": self.delay} | line
+
     def check(self, values: Mapping[str, Any]) -> None:
         """Raise unless it fits the detector's settings, given by name."""
         for name, made in zip(HELD_SETTINGS, self.settings, strict=True):

@@ -45,7 +45,8 @@ class Diagnosis:
         patterns[_CELLS] = -model.line.contrast * detuning**3 / (1 + detuning**2) ** 2
         patterns[_CELLS + 1] = detuning
         sawtooth = visits.sweep_table == 0
-        patterns[_CELLS + 2, :, 0] = ((deviation[:, -1] / deviation[:, 0]) ** 2 - 1) * sawtooth
+        jump = ((deviation[:, -1] / deviation[:, 1]) ** 2 - 1) * sawtooth
+        patterns[_CELLS + 2, :, :2] = jump[:, None] / 2
         patterns *= deviation
         light = deviation / np.linalg.norm(deviation, axis=1, keepdims=True)
         patterns -= light * np.einsum("pvb,vb->pv", patterns, light)[..., None]
@@ -58,7 +59,7 @@ class Diagnosis:
         self._scatter += scores @ scores.T
         self._information += (flat := patterns.reshape(len(patterns), -1)) @ flat.T
         self._shifts += along[_CELLS : _SHAPE.start] @ residuals.steepness
-        self._precision += residuals.steepness @ residuals.steepness
+        self._precision += float(residuals.steepness @ residuals.steepness)
         self._photons += (deviation**2).sum()
         self._visits += len(visits)
         if model.response is not None:

@@ -18,6 +18,8 @@ from .model import Model, Response, scaled
 
 _KNOT_SPACING, _MOST_KNOTS = 2.5e6, 160
 _STEPS = 12
+# Shares of a sweep that are left out: a slow spin or a narrow FM input smears the jump over them.
+_BEFORE_JUMP, _AFTER_JUMP = 0.025, 0.045
 # What the curves may be like. The sizes are of the logarithm; periods and lengths are in Hz.
 _RIPPLES = list(product((0.03, 0.12, 0.4), (np.inf, *np.geomspace(20e6, 200e6, 25))))
 _BASELINES = list(product((3e-4, 2e-3, 1e-2), (12e6, 50e6)))
@@ -76,7 +78,7 @@ def fit_response(
         target = score + normal @ values
         if step in (4, 7):
             prior = problem.likeliest_prior(normal, target)
-        covariance = np.linalg.solve(np.eye(problem.size) + prior @ normal, prior)
+        covariance = np.linalg.solve(np.eye(problem.size) + prior @ normal, prior).astype(float)
         move = covariance @ target - values
         values = values + move / max(np.abs(move).max() / 0.7, 1)
     return problem.result(values, covariance, chi_square, covers, previous_delay)
@@ -90,7 +92,9 @@ class _Problem:
     ) -> None:
         self._records, self._model, self._resonances = records, model, resonances
         self._excess = max(model.templates().excess(model.noise)[1], 1e-3)
-        span = model.sweep.span
+        span, bins = model.sweep.span, model.sweep.bins
+        phase = ((np.arange(bins) + 0.5) / bins - model.sweep.delay * model.sweep.rate) % 1
+        self._kept = (phase > _AFTER_JUMP) & (phase < 1 - _BEFORE_JUMP)
         low, high = records.centers.min() - 0.6 * span, records.centers.max() + 0.6 * span
         count = int(np.clip((high - low) / _KNOT_SPACING, 4, _MOST_KNOTS))
         self._knots = np.linspace(low, high, count)
@@ -98,10 +102,10 @@ class _Problem:
         # The width of each number's prior. Frequencies are in half widths.
         self._widths = {"center": 3, "drift": 0.3, "width": 1, "depth": 1, "saturation": 2.5}
         self._widths |= {"other": 3 * other_seen, "other_depth": 0.3, "delay": 3, "tilt": 0.05}
-        self._widths |= {"span": 0.2 * free_span}
+        self._widths |= {"span": 0.2 * free_span, "gain": 0}
         for power in set(records.powers.tolist()) - {0}:
             # Amplifiers compress, and spins answer faster when they are driven harder.
-            others = {"width": 0.15, "depth": 0.15, "delay": 0.1, "tilt": 0.1}
+            others = {"gain": 0.08, "width": 0.01, "depth": 0.01, "delay": 0.1, "tilt": 0.02}
             self._widths |= {f"{name} {power}": width for name, width in others.items()}
         self._drive = slice(len(self._widths), len(self._widths) + count)
         self._baseline = slice(self._drive.stop, self._drive.stop + count)
@@ -140,13 +144,14 @@ class _Problem:
             shares = self._shares(self._tuned(values, 0, sign), center)
             numbers = np.array([change[index] for change in by_number]).T
             slopes = np.hstack([numbers, by_drive[index, :, None] * shares, shares])
-            chances = np.exp(here[index]) / np.exp(here[index]).sum()
+            counts, slopes, light = counts[self._kept], slopes[self._kept], here[index, self._kept]
+            chances = np.exp(light) / np.exp(light).sum()
             slopes -= chances @ slopes
             expected = counts.sum() * chances + 1e-9
             normal += (slopes.T * expected) @ slopes
             score += slopes.T @ (counts - expected)
             squares += ((counts - expected) ** 2 / expected).sum()
-        freedom = self._records.spectra.size - len(here)
+        freedom = len(here) * (self._kept.sum() - 1)
         return normal / self._excess, score / self._excess, squares / self._excess / freedom
 
     def result(
@@ -181,7 +186,7 @@ class _Problem:
         return ResponseFit(
             delay=model.sweep.delay,
             delay_error=float(np.sqrt(covariance[delay, delay])) * self._delay_unit,
-            span_scale=model.sweep.span / self._model.sweep.span,
+            span_scale=round(model.sweep.span / self._model.sweep.span, 6),
             line=replace(model.line, linewidth=width, contrast=min(contrast, 0.95)),
             response=response,
             drive_error=np.sqrt(np.abs(relative)),
@@ -211,7 +216,9 @@ class _Problem:
             direction="up" if sign > 0 else "down",
         )
         slope = tilt * (self._knots - self._resonances[0]) / _TILT_LENGTH
-        drive = np.exp(values[self._drive]) * 10 ** (power / 10)
+        drive = np.exp(values[self._drive] + self._number(values, "gain", power)) * 10 ** (
+            power / 10
+        )
         baseline = np.exp(values[self._baseline] + slope)
         curves = (tuple(curve.tolist()) for curve in (self._knots, drive, baseline))
         response = Response(

@@ -335,9 +335,7 @@ class SpectrumDemodDetector(Panel):
     def _apply_calibration(self, *, value: str, **_: Any) -> None:
         # What a scan changes and puts back comes with its own delay and line.
         if value and not self._restoring:
-            delay, line = parse(value).delay, parse(value).line
-            self._put({"delay": delay, "learned_linewidth": line.linewidth})
-            self._put({"learned_contrast": line.contrast})
+            self._put(parse(value).detector_settings)
 
     def _forget_line(self, *, value: Any, old_value: Any, **_: Any) -> None:
         if value != old_value:

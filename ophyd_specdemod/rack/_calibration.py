@@ -7,13 +7,10 @@ from ..documents import calibration_text
 
 def stored_calibration(data: str, run: str, beside: Path) -> str:
     """`data` is a server's URL, or a folder, relative to the set-up file's."""
-    from ..store import open_store
+    from ..store import existing_store
 
-    location: str | Path = data
-    if not data.startswith(("http://", "https://")):
-        if not (location := beside / Path(data).expanduser()).is_dir():
-            raise ValueError(f"calibration.data: there is no folder {location}.")
-    with open_store(location) as store:
+    location = data if "://" in data else beside / Path(data).expanduser()
+    with existing_store(location) as store:
         try:
             found = store.db[run]
         except (KeyError, IndexError, ValueError):

@@ -11,6 +11,7 @@ from ..checks import finite
 from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector
 from ..devices.microwaves import switch_off
 from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG, TimeTaggerCounter
+from ._calibration import stored_calibration
 from ._epics import epics_lo, epics_motors
 from ._schema import Setup, checked_setup
 from ._tables import read_toml
@@ -67,6 +68,8 @@ def load_microscope(
     file = Path(path).expanduser()
     try:
         setup = checked_setup(read_toml(file), supplied)
+        if named := setup.pop("calibration", None):
+            setup["detector"]["calibration"] = stored_calibration(**named, beside=file.parent)
         with ExitStack() as on_failure:
             if "simulation" in setup:
                 scope = _simulated(setup, file.parent)
@@ -156,8 +159,9 @@ def _configure(scope: Microscope, setup: Setup) -> None:
         return float(value)
 
     detector.power.check = allowed_power
-    # A new power or profile makes the detector forget the line, so that comes last.
-    for name in sorted(setup["detector"], key=lambda name: name.startswith("learned_")):
+    # A new power or profile makes the detector forget the line, so those come last.
+    last = ("calibration", "learned_")
+    for name in sorted(setup["detector"], key=lambda name: name.startswith(last)):
         getattr(detector, name).put(setup["detector"][name])
     _keep_hops_in_band(scope.awg, lo, detector.span.get())
     detector.acquisition()

@@ -154,13 +154,17 @@ _SIMULATION = Table(
     }
 )
 
+_CALIBRATION = Table(
+    {"data": text(r".+", "specdemod-data"), "run": text(r"[0-9a-f][0-9a-f-]{7,35}", "3fa85f64")}
+)
+
 
 def checked_setup(document: Mapping[str, Any], supplied: Collection[str]) -> Setup:
     """The tables with their values in the drivers' units. `supplied` instruments need no table."""
     instruments = dict.fromkeys(DRIVERS, _instrument)
     setup: Setup = Table(
         {"limits": Table({"max_power": quantity("dBm")}), "detector": _detector_table()},
-        {"simulation": _SIMULATION, **instruments},
+        {"simulation": _SIMULATION, "calibration": _CALIBRATION, **instruments},
     )("", document)
     most = setup["limits"]["max_power"]
     if (power := setup["detector"].setdefault("power", min(0.0, most))) > most:

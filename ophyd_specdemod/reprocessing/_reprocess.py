@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import chain
 from typing import Any
 
@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from ..checks import finite, one_of, whole
 from ..demod import METHODS, LineShape
 from ..demod import denoise as denoised
+from ..demod.calibration import parse
 from ..demod.visits import Visits
 from ..devices.settings import Settings
 from ..documents import (
@@ -23,6 +24,7 @@ from ..documents import (
     RESULTS,
     Layout,
     StoredRun,
+    calibration_text,
     data_key,
     kind_of,
     middle_of,
@@ -43,21 +45,42 @@ def reprocess(
     method: str | None = None,
     line: LineShape | None = None,
     delay: float | None = None,
+    calibration: Any = None,
     binning: int = 1,
     denoise: bool = False,
     progress: bool = True,
 ) -> str:
     """Demodulate `run` again and give the result to `store` as a new run. Returns its uid.
 
-    Settings left out stay as recorded. A `line` is held fixed, not followed. `binning` joins
-    n × n pixels of a raster, and `denoise` adds `field_denoised` to one. The new run names its
-    source and holds no spectra; reprocessing it starts from that source again.
+    Settings left out stay as recorded. The new run names its source and holds no spectra;
+    reprocessing it starts from that source again.
+
+    Parameters
+    ----------
+    run
+        A stored image, trace or count, such as ``store.db[-1]``.
+    store
+        Takes the new run's documents.
+    method
+        "likelihood", "phase" or "harmonics".
+    line
+        The resonance's shape, which is then held fixed and not followed.
+    delay
+        Seconds by which the counter lagged the sweep.
+    calibration
+        A stored run of `calibrate`, or "" for none. It brings its delay.
+    binning
+        Join this many pixels along each axis of a raster.
+    denoise
+        Add `field_denoised` to a raster.
+    progress
+        Show a progress bar.
     """
     source = StoredRun(run)
     if "source" in source.ours:
         source = source.sibling(source.ours["source"])
     parts = [part for part in source.parts() if part.stream is not None]
-    changes = _changes(method, line, delay)
+    changes = _calibrated(calibration) | _changes(method, line, delay)
     binning = whole("binning", binning)
     _check(source, parts, binning, denoise)
     first = parts[0]
@@ -69,6 +92,8 @@ def reprocess(
     start = {k: v for k, v in first.start.items() if k not in ("uid", "time", "scan_id")}
     start |= {METADATA_KEY: ours, "plan_name": "reprocess"}
     start["plan_args"] = changes | {"binning": binning, "denoise": bool(denoise)}
+    if text := changes.get("calibration"):
+        start["plan_args"]["calibration"] = parse(text).run
     if binning > 1:
         # Dropping the pixels left over moves the middle.
         ours["pivot"] = middle_of(ours["x"], ours["y"])
@@ -96,9 +121,8 @@ class _Estimator:
 
     def __init__(self, run: StoredRun, changes: Values, held: bool) -> None:
         self._run, self._prefix = run, f"{run.detector}_"
-        self.reducer = Settings.of(run.settings | changes).reducer(
-            kind_of(run.start) == "raster", held
-        )
+        settings = _true_span(Settings.of(run.settings | changes), Settings.of(run.settings), run)
+        self.reducer = settings.reducer(kind_of(run.start) == "raster", held)
         keys = run.descriptor["data_keys"]
         self._large = [key for key in keys if stem_of(self._name(key)) in PER_BIN]
         unread = {*PER_BIN, *RESULTS, "gradient", "gradient_error"}
@@ -144,6 +168,29 @@ class _Estimator:
 
     def _name(self, key: str) -> str:
         return key.removeprefix(self._prefix)
+
+
+def _calibrated(calibration: Any) -> Values:
+    if calibration is None:
+        return {}
+    if not (text := calibration_text("calibration", calibration)):
+        return {"calibration": ""}
+    return {"calibration": text} | parse(text).detector_settings
+
+
+def _true_span(new: Settings, old: Settings, run: StoredRun) -> Settings:
+    """An analog source swept further or less far than the run took it to."""
+    if not new.calibration or (ratio := new.span_scale / old.span_scale) == 1:
+        return new
+    if (old.tracking != "off" or old.both) and old.actuator == "hop":
+        raise ValueError(
+            f"{run} hopped with another deviation than this calibration found, and where its "
+            "windows were cannot be worked out. Reprocess it with delay= alone."
+        )
+    tables = tuple(tuple(hertz * ratio for hertz in table) for table in new.tables)
+    return replace(
+        new, sweep=replace(new.sweep, span=new.sweep.span * ratio), recorded_tables=tables
+    )
 
 
 def _changes(method: str | None, line: LineShape | None, delay: float | None) -> Values:
@@ -220,6 +267,11 @@ def _emit(
         )
     configuration = deepcopy(old["configuration"])
     configuration[detector]["data"] |= {f"{detector}_{name}": v for name, v in changes.items()}
+    if "calibration" in changes:
+        # Format 1 had no such setting.
+        text = {"source": "specdemod", "dtype": "string", "shape": []}
+        configuration[detector]["data_keys"].setdefault(f"{detector}_calibration", text)
+        configuration[detector]["timestamps"].setdefault(f"{detector}_calibration", time.time())
     object_keys: dict[str, list[str]] = {}
     for key, about in keys.items():
         object_keys.setdefault(about.get("object_name", key), []).append(key)

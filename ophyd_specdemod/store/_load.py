@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..demod.calibration import parse
 from ..documents import ImageBuilder, StoredRun, channels, kind_of, motor_channels
 
 if TYPE_CHECKING:
@@ -66,4 +67,7 @@ def _attrs(run: StoredRun) -> dict[str, Any]:
     }
     settings = {k: int(v) if isinstance(v, bool) else v for k, v in run.settings.items()}
     source = {"source": run.ours["source"]} if "source" in run.ours else {}
-    return settings | about | source | {"exit_status": run.exit_status}
+    settings.pop("sweep_tables", None)
+    if text := settings.pop("calibration", ""):
+        settings["calibration"] = parse(text).run
+    return settings | about | source | run.fit | {"exit_status": run.exit_status}

@@ -177,3 +177,16 @@ def open_store(
     place = _place.remote(str(location), api_key, spool)
     check_server(place)
     return Store(place)
+
+
+def existing_store(location: str | os.PathLike[str]) -> Store:
+    """As `open_store`, but a folder that holds no store is refused, not made into one.
+
+    Parameters
+    ----------
+    location
+        A folder, or a URL.
+    """
+    if not _place.is_url(location):
+        _place.require_folder(str(location))
+    return open_store(location)
