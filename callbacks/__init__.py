@@ -5,6 +5,7 @@ from ophyd_specdemod.documents import deserialize, serialize
 from ._calibration import LiveCalibration
 from ._delay import LiveDelay
 from ._image import LiveFieldImage
+from ._lag import LiveLag
 from ._sensitivity import LiveSensitivity
 from ._spectrum import LiveSpectrum
 from ._trace import LiveTrace
@@ -13,6 +14,7 @@ __all__ = [
     "LiveCalibration",
     "LiveDelay",
     "LiveFieldImage",
+    "LiveLag",
     "LiveSensitivity",
     "LiveSpectrum",
     "LiveTrace",

@@ -24,6 +24,14 @@ def not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def stage_lag(name: str, value: Any) -> float:
+    if not_negative(name, value) > 0.5:
+        raise ValueError(
+            f"{name} is in seconds, at most 0.5, not {value:g}. For 15 ms, give 0.015."
+        )
+    return float(value)
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     if finite(name, value) != int(value) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")

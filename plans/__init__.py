@@ -3,6 +3,7 @@
 from ._benchmark import sensitivity_benchmark
 from ._calibrate import calibrate
 from ._delay import calibrate_delay
+from ._lag import calibrate_lag
 from ._odmr import odmr_spectrum
 from ._queue import annotate_devices as _annotate_devices
 from ._quick_look import iso_b_scan, photoluminescence_scan
@@ -10,10 +11,12 @@ from ._raster import raster_scan, resume_raster
 from ._refocus import refocus
 from ._resonance import find_resonance
 from ._time_trace import time_trace
+from ._zero import zero_at
 
 __all__ = [
     "calibrate",
     "calibrate_delay",
+    "calibrate_lag",
     "find_resonance",
     "iso_b_scan",
     "odmr_spectrum",
@@ -23,6 +26,7 @@ __all__ = [
     "resume_raster",
     "sensitivity_benchmark",
     "time_trace",
+    "zero_at",
 ]
 
 _annotate_devices(*(globals()[name] for name in __all__))

@@ -12,6 +12,7 @@ from ophyd_specdemod.demod.visits import Visits
 from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector
 from ophyd_specdemod.devices.requests import MoveWindow, Record, Recover
 from ophyd_specdemod.documents import RETRACE, UPPER, sample_bytes
+from ophyd_specdemod.imaging import ZigzagWatch
 
 from ._grid import Raster
 from ._measuring import Plan, Step, measure
@@ -48,6 +49,7 @@ class FieldScan(Scan):
     ) -> None:
         super().__init__(detector, stage, grid, rate, signals, changes)
         self._retrace = retrace
+        self.zigzag: ZigzagWatch | None = ZigzagWatch(grid.shape)
         self._above: dict[str, Floats] = {}
         """By transition: the resonance along the row before."""
 
@@ -77,6 +79,8 @@ class FieldScan(Scan):
         self._reducer = detector.settings(**self.changes).reducer(in_rows=True)
         if settings.both:
             yield from self._find_upper(places, 2 * settings.spin.splitting - self._centers[""])
+        if self.zero:
+            yield from self.zero.begin(self._reducer, self._centers, self.count_rate)
         evidence = self.count_rate * settings.visit_time * evidence_per_photon(self._reducer.model)
         self._faint = evidence < _FAINT
         if evidence < _UNPROVEN:
@@ -119,7 +123,10 @@ class FieldScan(Scan):
             visits = {suffix: one.visits for suffix, one in passes.items() if one.visits}
             known = {suffix: one.series for suffix, one in passes.items() if one.series}
             times = {f"repair_time{suffix}": one.repair_time for suffix, one in passes.items()}
-            return self._reducer.reduce(visits, known) | times if visits else {}
+            reduced = self._reducer.reduce(visits, known) | times if visits else {}
+            if self.zigzag and (shift := self.zigzag.add(row, order.step, reduced)):
+                _log.warning(self.scanner.zigzag_warning(shift.pixels))
+            return reduced
 
         return values, passes[""].others
 

@@ -9,6 +9,7 @@ from ophyd_specdemod.documents import StoredRun
 from ._field_scan import FieldScan
 from ._grid import Raster
 from ._measuring import Plan
+from ._zero import resumed_zero
 
 # Start-document keys that the RunEngine or the plan itself fills in.
 _NOT_CARRIED_OVER = (
@@ -63,7 +64,7 @@ def raster_scan(
     signals
         Other devices to record: at each pixel when stepping, after each line when flying.
     between_lines
-        A function that returns a plan to run between lines.
+        A function that returns a plan to run between lines, or `zero_at`.
     every
         How many lines to scan between runs of that plan.
     progress
@@ -142,6 +143,7 @@ def resume_raster(
             f"{first} was in {ours['x_units']} and this stage is in {units[0]}. "
             "Give the same stage."
         )
+    between_lines = resumed_zero(parts, detector, stage, between_lines)
     carried = {k: v for k, v in first.start.items() if k not in _NOT_CARRIED_OVER}
     link = {"retrace": ours["retrace"], "continues": first.start["uid"]}
     return (

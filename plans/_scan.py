@@ -22,6 +22,7 @@ from ._measuring import ATTEMPTS, Plan, Step, check_detector, measure, rewindabl
 from ._scanners import Points, Taken, scanner_for
 from ._signals import Signals
 from ._stream import EventStream, Values
+from ._zero import ZeroAt, ZeroKeeper
 
 _log = logging.getLogger("ophyd_specdemod")
 
@@ -52,6 +53,7 @@ class Scan:
         self.count_rate = 0.0
         """The usual brightness, once it is known."""
         self._was_dark = False
+        self.zero: ZeroKeeper | None = None
 
     def prepare(self) -> Plan[None]:
         yield from ()
@@ -108,6 +110,11 @@ class Scan:
         every, rows = whole("every", every), rows or range(grid.shape[0])
         if between_lines is not None and not callable(between_lines):
             raise TypeError("between_lines must be a function that returns a plan, not a plan.")
+        if isinstance(between_lines, ZeroAt):
+            self.zero = ZeroKeeper(between_lines, scanner, grid.shape[1], every)
+            yield from self.zero.check()
+            details = {**details, "zero_at": list(between_lines.spot)}
+            between_lines = between_lines.before
         units = yield from scanner.units()
         if grid.angle and len(set(units)) > 1:
             raise ValueError(f"To turn a scan, x and y need one unit, not {units}.")
@@ -121,6 +128,7 @@ class Scan:
             "kind": "raster",
             **arguments,
             **dict(zip(("x_units", "y_units"), units, strict=True)),
+            **scanner.metadata,
             "signals": list(signals.quantities),
             "bytes": len(rows) * grid.shape[1] * self.pixel_bytes,
         }
@@ -152,7 +160,10 @@ class Scan:
             mininterval=0.5,
         ) as bar:
             for done, row in enumerate(rows, 1):
-                values, others = yield from self.take(row)
+                take = partial(self.take, row)
+                values, others = (
+                    yield from self.zero.around(take, self.stream) if self.zero else take()
+                )
                 self.stream.add(partial(_numbered, row, values), others)
                 bar.update(width)
                 if hook is not None and done % every == 0 and done < len(rows):

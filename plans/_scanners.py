@@ -1,5 +1,6 @@
 """The two ways to take a row: flying a `Stage`, or stepping ordinary positioners."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,6 +23,9 @@ Points = NDArray[np.float64]
 Taken = tuple[Visits | None, dict[str, Any]]
 """Visits, or None in a dry run, and other signals' values by data key."""
 
+# Lags. A first-order piezo is then within 2 % of the distance that it trails by at full speed.
+_RUN_IN = 4
+
 
 @dataclass
 class SteppingScanner:
@@ -30,6 +34,16 @@ class SteppingScanner:
     signals: Signals
     x: Any
     y: Any
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        return {"flown": False}
+
+    def zigzag_warning(self, pixels: float) -> str:
+        return (
+            f"Rows zigzag: each is {abs(pixels):.2g} pixels out along its direction of travel. The "
+            "x positioner has backlash or has not settled. Mend that, or scan with snake=False."
+        )
 
     def units(self) -> Plan[tuple[str, ...]]:
         units = []
@@ -65,18 +79,34 @@ class SteppingScanner:
 class FlyingScanner(SteppingScanner):
     stage: Stage
 
+    @property
+    def metadata(self) -> dict[str, Any]:
+        return {"flown": True, "lag": self.stage.measured_lag.get()}
+
+    def zigzag_warning(self, pixels: float) -> str:
+        allowed = self.stage.measured_lag.get()
+        lag = max(allowed + pixels * self.settings.visit_time, 0)
+        return (
+            f"Rows zigzag: each is {abs(pixels):.2g} pixels out along its direction of travel. The "
+            f"stage seems to lag by {lag * 1e3:.3g} ms, and allows for {allowed * 1e3:.3g} ms. Run "
+            f"calibrate_lag before the next scan, and mend this one with reprocess(lag={lag:.2g})."
+        )
+
     def check(self, points: Points) -> Plan[None]:
         yield from super().check(points)
         self.stage.check_path(*self._flight(points).path())
 
     def row(self, points: Points, order: slice, request: Record, meanwhile: Step) -> Plan[Taken]:
-        request, flight = replace(request, count=len(points)), self._flight(points[order])
+        flight = self._flight(points[order])
+        request = replace(request, count=len(points), run_in=flight.run_in)
         visits = yield from fly(self.detector, request, meanwhile, self.stage, flight)
         return visits and visits[order], (yield from self.signals.read())
 
     def _flight(self, points: Points) -> Flight:
-        times = self.settings.visit_time, 1 / self.settings.sweep.rate
-        return Flight(points, *times, relative=True, collected=False)
+        rate = self.settings.sweep.rate
+        run_in = math.ceil(_RUN_IN * self.stage.measured_lag.get() * rate) / rate
+        times = self.settings.visit_time, 1 / rate
+        return Flight(points, *times, relative=True, collected=False, run_in=run_in)
 
 
 def scanner_for(

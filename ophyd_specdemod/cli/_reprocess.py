@@ -16,6 +16,7 @@ def add_to(commands: Any) -> None:
     add("--profile", help="lorentzian, gaussian, 14N or 15N")
     add("--delay", type=float, metavar="S", help="from chirp to counter, in seconds")
     add("--calibration", metavar="REF", help="a run of calibrate in the same store, as for --run")
+    add("--lag", type=float, metavar="S", help="of the stage behind its command, in seconds")
     add("--binning", type=int, default=1, metavar="N", help="join N x N pixels")
     add("--denoise", action="store_true", help="add the variable field_denoised")
     parser.set_defaults(command=run)
@@ -34,6 +35,7 @@ def run(arguments: Namespace) -> None:
             delay=arguments.delay,
             calibration=arguments.calibration
             and chosen_run(store, Namespace(run=arguments.calibration)),
+            lag=arguments.lag,
             binning=arguments.binning,
             denoise=arguments.denoise,
         )

@@ -3,9 +3,10 @@
 from ._awg import AWG, Chirp
 from ._counter import Counter
 from ._detector import SpectrumDemodDetector
+from ._flight import Flight
 from ._lo import LocalOscillator
 from ._microscope import Microscope
-from ._stage import Flight, Stage
+from ._stage import Stage
 from .errors import InstrumentError, ResonanceNotFound
 from .requests import Measurements
 

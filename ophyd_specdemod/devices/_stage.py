@@ -3,69 +3,28 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from ophyd import Component as Cpt
 from ophyd import PositionerBase
 from ophyd.status import Status
 from ophyd.utils import LimitError
 
-from ..checks import finite, positive
+from ..checks import finite, stage_lag
+from ._flight import Flight, Path, Travel
 from ._instrument import Instrument
 from .errors import InstrumentError, errors_named
-from .signals import Outcome, finished, in_background
+from .signals import Outcome, Setting, finished, in_background
 
-Path = NDArray[np.float64]
-"""Positions, shape (points, 2), x then y."""
-
-MAX_STEPS = 10_000_000
 _RAMP_STEP = 2e-4
 _TIMEOUT_MARGIN = 2.0
-
-
-@dataclass(frozen=True)
-class Flight:
-    """A path for a `Stage` to fly once the detector starts to count.
-
-    Parameters
-    ----------
-    points
-        Shape (points, 2): the x and y, in the stage's units, at the middle of each measurement.
-    point_time
-        Seconds from one point to the next: the detector's `integration_time`.
-    step_time
-        Seconds between the small steps in which the stage moves, about a sweep.
-    relative
-        Shift the path so that it begins where the axes were last sent with `set`. That lets
-        `relative_set_wrapper` move a flight too.
-    collected
-        Give the points to `collect`.
-    """
-
-    points: ArrayLike
-    point_time: float
-    step_time: float = 1e-3
-    relative: bool = False
-    collected: bool = True
-
-    def path(self) -> tuple[Path, float]:
-        """Small steps, and the time of each: an even ramp, never past the outer points."""
-        points = np.asarray(self.points, float)
-        if points.ndim != 2 or points.shape[1] != 2 or not len(points):
-            raise ValueError(f"points must have the shape (points, 2), not {points.shape}.")
-        each = positive("point_time", self.point_time) / positive("step_time", self.step_time)
-        steps = max(round(each), 1)
-        if len(points) * steps > MAX_STEPS:
-            raise ValueError(
-                f"A row of over {MAX_STEPS:,} sweeps is too long to fly. Raise the rate, or pass "
-                "(stage.x, stage.y) to step."
-            )
-        place = (np.arange(len(points) * steps) + 0.5) / steps - 0.5
-        path = [np.interp(place, np.arange(len(points)), axis) for axis in points.T]
-        return np.column_stack(path), self.point_time / steps
+# A move has settled within this share of the travel: one step of a 16-bit converter.
+_SETTLED = 2.0**-16
+# The least and most time constants that it waits for that.
+_SETTLING = 3.0, 12.0
 
 
 class Axis(PositionerBase):
@@ -125,25 +84,46 @@ class Axis(PositionerBase):
         return {self.name: key | {"units": self.egu, "precision": 4}}
 
     def read_configuration(self) -> dict[str, Any]:
-        return {}
+        return dict(self.parent.measured_lag.read())
 
     def describe_configuration(self) -> dict[str, Any]:
-        return {}
+        return dict(self.parent.measured_lag.describe())
 
 
 class Stage(Instrument):
     """Every motion is a path of small steps, checked here against travel and `max_speed`.
 
-    Subclasses only play paths, and so cannot be asked to jump.
+    Subclasses only play paths, and so cannot be asked to jump. With a `measured_lag`, flights
+    are commanded that far ahead, and moves wait to settle.
+
+    Parameters
+    ----------
+    travel
+        The least and most of x, and of y, in the stage's units.
+    max_speed
+        In those units a second.
+    egu
+        The name of those units.
+    **kwargs
+        Those of an Ophyd `Device`, such as `name`.
     """
 
     x = Cpt(Axis, index=0, kind="hinted")
     y = Cpt(Axis, index=1, kind="hinted")
+    measured_lag = Cpt(
+        Setting,
+        value=0.0,
+        check=stage_lag,
+        units="s",
+        precision=4,
+        kind="config",
+        doc="How far the stage is behind its command, in s.",
+    )
 
     def __init__(
         self,
         *,
-        travel: tuple[tuple[float, float], tuple[float, float]],
+        travel: Travel,
         max_speed: float,
         egu: str = "µm",
         **kwargs: Any,
@@ -165,6 +145,8 @@ class Stage(Instrument):
         self.__armed = 0, 0.0
         """How many stops there had been when the flight was prepared, and its duration."""
         self.__lands = 0.0
+        self.__run_in = 0.0
+        """Of the flight being prepared: that long, the move to its start need not settle."""
 
     @property
     def position(self) -> NDArray[np.float64]:
@@ -189,9 +171,9 @@ class Stage(Instrument):
     def arm_line(self, path: Path, step_time: float) -> None:
         """Go to the path's start. It plays, a point each `step_time`, once the counter starts."""
         self.check_path(path, step_time)
-        stops = self._stops
+        stops, run_in, self.__run_in = self._stops, self.__run_in, 0.0
         with self._one_move:
-            self._ramp(dict(enumerate(path[0])), stops)
+            self._ramp(dict(enumerate(path[0])), stops, run_in)
             if not self._play_unless_stopped(stops, path, step_time, with_counter=True):
                 raise InstrumentError(f"{self.name}: stopped on the way to the line's start.")
             self._on_line, self.__target = True, path[-1].copy()
@@ -212,14 +194,16 @@ class Stage(Instrument):
         value
             The `Flight`.
         """
-        path, step_time = value.path()
-        shift = np.zeros(2)
+        points = np.asarray(value.points, float)
         if value.relative:
-            shift = np.where(np.isnan(self.__target), self.position, self.__target) - path[0]
-        self.check_path(path + shift, step_time)
-        self.__points = np.add(value.points, shift) if value.collected else None
+            sent = np.where(np.isnan(self.__target), self.position, self.__target)
+            points = points + (sent - value.path()[0][0])
+        flight = replace(value, points=points)
+        self.check_path(*flight.path())
+        path, step_time = flight.commands(self.measured_lag.get(), self.travel)
+        self.__points, self.__run_in = points if value.collected else None, value.run_in
         self.__armed, self.__flown = (self._stops, len(path) * step_time), []
-        return self.__unless_paused(lambda: self.arm_line(path + shift, step_time))
+        return self.__unless_paused(lambda: self.arm_line(path, step_time))
 
     def kickoff(self) -> Status:
         """The stage waits for the detector, so this only starts the clock for `complete`."""
@@ -291,7 +275,12 @@ class Stage(Instrument):
         self.x.announce()
         self.y.announce()
 
-    def _ramp(self, targets: dict[int, float], stops: int) -> None:
+    def __settling_time(self, distance: Path) -> float:
+        excess = (np.abs(distance) / np.maximum(_SETTLED * np.ptp(self.travel, 1), 1e-30)).max()
+        waited = np.clip(np.log(max(excess, 1)), *_SETTLING) if distance.any() else 0.0
+        return float(self.measured_lag.get() * waited)
+
+    def _ramp(self, targets: dict[int, float], stops: int, spare_time: float = 0.0) -> None:
         # Only the targets: a stage found outside its travel must be able to come back.
         for index, target in targets.items():
             (self.x, self.y)[index].check_value(target)
@@ -303,9 +292,12 @@ class Stage(Instrument):
             end = np.array([targets.get(index, start[index]) for index in (0, 1)])
             steps = int(np.ceil(np.hypot(*(end - start)) / (self.max_speed * _RAMP_STEP)))
             path = np.linspace(start, end, steps + 1)
+            # Holding still as part of the path needs no clock of ours, and a stop ends it.
+            if (held := round((self.__settling_time(end - start) - spare_time) / _RAMP_STEP)) > 0:
+                path = np.vstack([path, np.tile(end, (held, 1))])
             arrived = not steps or (
                 self._play_unless_stopped(stops, path, _RAMP_STEP, with_counter=False)
-                and self._wait(steps * _RAMP_STEP + _TIMEOUT_MARGIN)
+                and self._wait((len(path) - 1) * _RAMP_STEP + _TIMEOUT_MARGIN)
             )
             if not arrived and not self._stop_was_success:
                 raise InstrumentError(f"{self.name}: stopped before it arrived.")

@@ -67,6 +67,9 @@ EVERY_QUANTITY = {
     **SUMMARY,
     "row": Quantity("<i8", "1", 0, "Row"),
     "repair_time": Quantity("<f8", "s", 3, "Time spent on repairs"),
+    "zero_offset": Quantity("<f8", "T", 7, "Drift that was subtracted from the field"),
+    "zero_error": Quantity("<f8", "T", 7, "Error of that drift"),
+    "reference_field": Quantity("<f8", "T", 7, "Field at the reference spot, before any drift"),
     "setting_changes": Quantity("<i4", "1", 0, "Changes of settings since staging"),
     "elapsed": Quantity("<f8", "s", 4, "Time"),
 }

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..demod.visits import SUMMED, Visits
 from ..documents import FIT
+from ._drift import zeroed
 from ._reducer import Reducer, Values, summary
 
 _ERRORS = {"field": "field_error", "frequency": "field_error", "gradient": "gradient_error"}
@@ -31,6 +32,9 @@ def bin_rows(events: Iterable[Values], n: int, reducer: Reducer) -> Iterator[Val
             first = one.absorb(fullest)
             sides[side] = _merged([first, *map(one.preview, others)]) | {n: first[n] for n in FIT}
         merged = reducer.joined(sides)
+        for name in rows[0].keys() & {"zero_offset", "zero_error", "reference_field"}:
+            merged[name] = float(np.mean([values[name] for values in rows]))
+        merged = zeroed(merged)
         yield merged | summary(merged) | {"row": row}
 
 

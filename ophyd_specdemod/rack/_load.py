@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..checks import finite
-from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector
+from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector, Stage
 from ..devices.microwaves import switch_off
 from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG, TimeTaggerCounter
 from ._calibration import stored_calibration
@@ -159,6 +159,12 @@ def _configure(scope: Microscope, setup: Setup) -> None:
         return float(value)
 
     detector.power.check = allowed_power
+    if setup["lag"]:
+        if not isinstance(scope.stage, Stage):
+            raise ValueError(
+                "stage.lag is for a stage that flies, and this has none. Leave it out."
+            )
+        scope.stage.configure(setup["lag"])
     # A new power or profile makes the detector forget the line, so those come last.
     last = ("calibration", "learned_")
     for name in sorted(setup["detector"], key=lambda name: name.startswith(last)):

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
-from ..checks import finite, not_negative, one_of, positive, whole
+from ..checks import finite, not_negative, one_of, positive, stage_lag, whole
 from ..devices import SpectrumDemodDetector
 from ..devices.signals import Setting
 from ..drivers import IQCorrection, PiezoAxis
@@ -162,10 +162,12 @@ _CALIBRATION = Table(
 def checked_setup(document: Mapping[str, Any], supplied: Collection[str]) -> Setup:
     """The tables with their values in the drivers' units. `supplied` instruments need no table."""
     instruments = dict.fromkeys(DRIVERS, _instrument)
+    document, lag = _without_lag(document)
     setup: Setup = Table(
         {"limits": Table({"max_power": quantity("dBm")}), "detector": _detector_table()},
         {"simulation": _SIMULATION, "calibration": _CALIBRATION, **instruments},
     )("", document)
+    setup["lag"] = lag
     most = setup["limits"]["max_power"]
     if (power := setup["detector"].setdefault("power", min(0.0, most))) > most:
         raise ValueError(f"detector.power, {power:g} dBm, is over limits.max_power, {most:g} dBm.")
@@ -191,6 +193,16 @@ def checked_setup(document: Mapping[str, Any], supplied: Collection[str]) -> Set
             **{to: awg.pop(key) for to, key in keys.items() if key in awg}
         )
     return setup
+
+
+def _without_lag(document: Mapping[str, Any]) -> tuple[Mapping[str, Any], dict[str, float]]:
+    """`[stage] lag` needs no driver: it holds for a simulated stage and a lab's own too."""
+    stage = dict(as_table("stage", document.get("stage", {})))
+    if "lag" not in stage:
+        return document, {}
+    lag = {"measured_lag": quantity("s", stage_lag)("stage.lag", stage.pop("lag"))}
+    others = {key: table for key, table in document.items() if key != "stage"}
+    return others | ({"stage": stage} if stage else {}), lag
 
 
 def _instrument(role: str, value: Any) -> dict[str, Any]:

@@ -31,7 +31,8 @@ from ..documents import (
     quantity_of,
     stem_of,
 )
-from ..imaging import bin_rows, binned_extent, only_visit
+from ..imaging import bin_rows, binned_extent, only_visit, zeroed
+from ._lag import LagCorrection
 
 Values = dict[str, Any]
 _READ_BYTES = 8_000_000
@@ -46,6 +47,7 @@ def reprocess(
     line: LineShape | None = None,
     delay: float | None = None,
     calibration: Any = None,
+    lag: float | None = None,
     binning: int = 1,
     denoise: bool = False,
     progress: bool = True,
@@ -69,6 +71,8 @@ def reprocess(
         Seconds by which the counter lagged the sweep.
     calibration
         A stored run of `calibrate`, or "" for none. It brings its delay.
+    lag
+        Seconds by which the stage really lagged. A raster's rows are moved to match.
     binning
         Join this many pixels along each axis of a raster.
     denoise
@@ -94,13 +98,15 @@ def reprocess(
     start["plan_args"] = changes | {"binning": binning, "denoise": bool(denoise)}
     if text := changes.get("calibration"):
         start["plan_args"]["calibration"] = parse(text).run
+    if lag is not None:
+        start["plan_args"]["lag"] = ours["lag"] = lag
     if binning > 1:
         # Dropping the pixels left over moves the middle.
         ours["pivot"] = middle_of(ours["x"], ours["y"])
         ours |= {axis: binned_extent(ours[axis], binning) for axis in "xy"} | {"signals": []}
         start["shape"] = [ours["y"][2], ours["x"][2]]
 
-    estimators = [_Estimator(part, changes, held=line is not None) for part in parts]
+    estimators = [_Estimator(part, changes, line is not None, lag) for part in parts]
     total = sum(estimator.events for estimator in estimators)
     with tqdm(
         total=total, unit=" events", desc="Reprocess", disable=not progress, mininterval=0.5
@@ -109,7 +115,7 @@ def reprocess(
         if binning == 1:
             events = (e.demodulate(values) for e in estimators for values in e.read(bar.update))
         else:
-            lines = (values for e in estimators for values in e.read(bar.update))
+            lines = (e.lag.visits(values) for e in estimators for values in e.read(bar.update))
             events = bin_rows(lines, binning, estimators[0].reducer)
         if denoise:
             events = _with_denoised(list(events), Layout.of(start, first.descriptor))
@@ -119,7 +125,8 @@ def reprocess(
 class _Estimator:
     """One stored run's events, through the path that they took live."""
 
-    def __init__(self, run: StoredRun, changes: Values, held: bool) -> None:
+    def __init__(self, run: StoredRun, changes: Values, held: bool, lag: float | None) -> None:
+        self.lag = LagCorrection(run, lag)
         self._run, self._prefix = run, f"{run.detector}_"
         settings = _true_span(Settings.of(run.settings | changes), Settings.of(run.settings), run)
         self.reducer = settings.reducer(kind_of(run.start) == "raster", held)
@@ -164,7 +171,8 @@ class _Estimator:
             )
         found = self.reducer.reduce(passes)
         values |= only_visit(found) if single else found
-        return {name: v for name, v in values.items() if stem_of(name) not in PER_BIN}
+        results = {name: v for name, v in values.items() if stem_of(name) not in PER_BIN}
+        return self.lag.results(zeroed(results))
 
     def _name(self, key: str) -> str:
         return key.removeprefix(self._prefix)

@@ -66,7 +66,7 @@ def _attrs(run: StoredRun) -> dict[str, Any]:
         k: str(run.start[k]) for k in ("uid", "scan_id", "plan_name", "sample") if k in run.start
     }
     settings = {k: int(v) if isinstance(v, bool) else v for k, v in run.settings.items()}
-    source = {"source": run.ours["source"]} if "source" in run.ours else {}
+    source = {key: run.ours[key] for key in ("source", "lag") if key in run.ours}
     settings.pop("sweep_tables", None)
     if text := settings.pop("calibration", ""):
         settings["calibration"] = parse(text).run

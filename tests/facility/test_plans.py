@@ -10,9 +10,18 @@ from bluesky.suspenders import SuspendBoolHigh
 from ophyd import Signal
 
 from ophyd_specdemod import plans
+from ophyd_specdemod.sim import Sample
 from tests.support import microwaves_on
 
+
+def calibrate_lag(scope, **options):
+    scope.world.sample = Sample(lambda x, y: 300e-6 * np.sin(9 * x))
+    area = (0, 2, 40), (0, 1, 3)
+    return plans.calibrate_lag(scope.detector, scope.stage, *area, tolerance=5e-3, **options)
+
+
 PLANS = {
+    "calibrate_lag": calibrate_lag,
     "raster_scan": lambda s, **o: plans.raster_scan(s.detector, s.stage, (0, 1, 6), (0, 1, 4), **o),
     "photoluminescence_scan": lambda s, **o: plans.photoluminescence_scan(
         s.detector, s.stage, (0, 1, 6), (0, 1, 4), **o

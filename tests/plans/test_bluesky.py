@@ -55,13 +55,14 @@ DRY_RUNS = {
     "odmr_spectrum": (lambda s: (2.78e9, 2.84e9), 3),
     "calibrate": (lambda s: (), 40),
     "calibrate_delay": (lambda s: (), 16),
+    "calibrate_lag": (lambda s: (s.stage, (0, 1, 20), (0, 1, 3)), 3),
     "sensitivity_benchmark": (lambda s: (), 20),
     "find_resonance": (lambda s: (), 0),
     "refocus": (lambda s: (s.focus, 1.0), 0),
 }
 
 
-@pytest.mark.parametrize("name", sorted(set(plans.__all__) - {"resume_raster"}))
+@pytest.mark.parametrize("name", sorted(set(plans.__all__) - {"resume_raster", "zero_at"}))
 def test_a_dry_run_shows_the_whole_run_and_touches_nothing(RE, scope, name):
     arguments, events = DRY_RUNS[name]
     scope.detector.tracking.put("bayes")
