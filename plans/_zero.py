@@ -11,7 +11,7 @@ from ophyd_specdemod.checks import finite, positive
 from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector
 from ophyd_specdemod.devices.requests import Record, Recover
 from ophyd_specdemod.documents import StoredRun
-from ophyd_specdemod.imaging import Drift, Reducer, zeroed
+from ophyd_specdemod.imaging import Reducer, ZeroFilter, zeroed
 
 from ._measuring import Plan, Step, check_detector, measure
 from ._scanners import SteppingScanner, scanner_for
@@ -115,7 +115,7 @@ class ZeroKeeper:
         self._scanner = scanner_for(zero.detector, scanner.settings, zero.stage, scanner.signals)
         shortest = max(_SHARE * pixels * every, _LEAST_PIXELS) * scanner.settings.sample_time
         self._seconds = min(zero.seconds or max(shortest, _LEAST_SECONDS), _MOST_SECONDS)
-        self._drift = Drift(zero.reference)
+        self._drift = ZeroFilter(zero.reference)
         self._centers: dict[str, float] = {}
         """By transition: where the window is for a reading."""
         self._rows = self._pauses = 0

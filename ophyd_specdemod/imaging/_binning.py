@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ..demod.visits import SUMMED, Visits
 from ..documents import FIT
-from ._drift import zeroed
 from ._reducer import Reducer, Values, summary
+from ._zero import zeroed
 
 _ERRORS = {"field": "field_error", "frequency": "field_error", "gradient": "gradient_error"}
 

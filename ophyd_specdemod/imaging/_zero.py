@@ -31,7 +31,7 @@ def zeroed(values: Mapping[str, Any]) -> Values:
     return row | summary(row)
 
 
-class Drift:
+class ZeroFilter:
     """The state is the spot's own field, the drift since the first reading, and its rate.
 
     With the spot's field known from an earlier run, as `reference`, the drift is counted from then.
