@@ -83,13 +83,14 @@ class _BrightnessScan(Scan):
 
     def take(self, row: int) -> Plan[Row]:
         points, order, rates = self.grid.points(row), self.grid.order(row), []
-        lit = np.ones(len(points), bool)
+        lit, clipped = np.ones(len(points), bool), np.zeros(len(points), bool)
         for frequency in self.frequencies:
             visits, others = yield from self.lit_row(points, order, Record(center=frequency))
             if visits is None:
                 return dict, others
             rates.append(visits.spectrum.sum(1) / self.settings.sample_time)
-            lit &= ~self.dark(visits) & (rates[-1] > 0)
+            lit &= ~self.dark(visits) & (rates[-1] > 0) & ~visits.clipped
+            clipped |= visits.clipped
         mean = np.mean(rates, axis=0)
         # In a photoluminescence image, darkness is a result.
         if self.settings.drive:
@@ -100,6 +101,7 @@ class _BrightnessScan(Scan):
             "valid_share": float(lit.mean()),
             "reason": np.where(lit, Reason.VALID, Reason.NO_PHOTONS).astype(np.uint8),
         }
+        values["reason"][clipped] = Reason.CLIPPED
         if len(rates) == 2:
             values["iso_b"] = ((rates[1] - rates[0]) / np.maximum(mean, 1e-9)).astype(np.float32)
         return values.copy, others

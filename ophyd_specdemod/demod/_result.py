@@ -17,6 +17,7 @@ class Reason(IntEnum):
     TWO_DIPS = 4
     RETUNING = 5
     NOT_SCANNED = 6
+    CLIPPED = 7
 
     @property
     def text(self) -> str:
@@ -31,6 +32,7 @@ _TEXTS = {
     Reason.TWO_DIPS: "more than one dip",
     Reason.RETUNING: "the window was being retuned",
     Reason.NOT_SCANNED: "not scanned",
+    Reason.CLIPPED: "the photodiode's signal clipped",
 }
 
 

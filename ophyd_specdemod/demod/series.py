@@ -141,6 +141,7 @@ class SeriesEstimator:
             (agreed & (guide.inside <= _CONFIDENCE), Reason.OUTSIDE_WINDOW),
             (found.reason == Reason.TWO_DIPS.value, Reason.TWO_DIPS),
             (self._dark(scored, visits.sweeps), Reason.NO_PHOTONS),
+            (visits.clipped, Reason.CLIPPED),
             (visits.sweeps == 0, Reason.RETUNING),
         ]
         offset += visits.center
@@ -259,7 +260,7 @@ class SeriesEstimator:
         """The residuals of some visits whose dips the neighbours place in the window."""
         model, guide, visits = self.model, series.smoothed, series.visits
         lit = (visits.sweeps > 0) & (series.result.reason != Reason.NO_PHOTONS.value)
-        rows = np.flatnonzero((guide.inside > _CONFIDENCE) & lit)
+        rows = np.flatnonzero((guide.inside > _CONFIDENCE) & lit & ~visits.clipped)
         stride = -(-len(rows) // max(_LESSON_BINS // model.sweep.bins, _LESSON_RUN))
         if not stride:
             return None

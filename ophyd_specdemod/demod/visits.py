@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-SUMMED = ("spectrum", "sweeps", "sidebands", "fork_weight")
+SUMMED = ("spectrum", "sweeps", "sidebands", "fork_weight", "clipped")
 
 
 @dataclass
@@ -30,6 +30,8 @@ class Visits:
     """(visits, bins): the counts weighted by the fork's sine. No bins without gradiometry."""
     fork_weight: NDArray[np.float32]
     """The sum over sweeps of those weights' squares."""
+    clipped: NDArray[np.bool_]
+    """Whether a photodiode's signal was out of range in any of the sweeps kept."""
 
     @classmethod
     def of(cls, values: Mapping[str, Any], suffix: str = "") -> "Visits":
@@ -48,6 +50,7 @@ class Visits:
             repaired=np.zeros(visits, bool),
             sidebands=np.zeros((visits, bins * gradiometry), np.float32),
             fork_weight=np.zeros(visits, np.float32),
+            clipped=np.zeros(visits, bool),
         )
 
     @classmethod

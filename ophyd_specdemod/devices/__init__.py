@@ -6,6 +6,7 @@ from ._detector import SpectrumDemodDetector
 from ._flight import Flight
 from ._lo import LocalOscillator
 from ._microscope import Microscope
+from ._photodiode import Photodiode
 from ._stage import Stage
 from .errors import InstrumentError, ResonanceNotFound
 from .requests import Measurements
@@ -19,6 +20,7 @@ __all__ = [
     "LocalOscillator",
     "Measurements",
     "Microscope",
+    "Photodiode",
     "ResonanceNotFound",
     "SpectrumDemodDetector",
     "Stage",

@@ -111,6 +111,16 @@ class AWG(Instrument):
         self.hop_latency = hop_latency
         self.chirp: Chirp | None = None
 
+    def room_for(self, rate: float) -> int:
+        """How many sweeps it can hold: `max_chirps`, or fewer if long ones fill its memory.
+
+        Parameters
+        ----------
+        rate
+            Sweeps a second.
+        """
+        return self.max_chirps
+
     def check(self, chirp: Chirp) -> None:
         """Raise ValueError if the instrument cannot play this. Touches no hardware."""
         if chirp.tables and not self.plays_tables:

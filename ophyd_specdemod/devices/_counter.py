@@ -24,12 +24,15 @@ class Counter(Instrument):
         Whether it can also count the edges of the tuning fork's reference signal.
     has_pixel_clock : bool
         Whether it can also count the edges of an AFM controller's pixel or row clock.
+    can_clip : bool
+        Whether its bins can be out of range, as those of a `Photodiode` can.
     transfer_latency : float
         The most, in seconds, that `elapsed_bins` lags the hardware. It never runs ahead.
     """
 
     has_fork_reference = False
     has_pixel_clock = False
+    can_clip = False
     transfer_latency = 0.0
 
     def __init__(self, **kwargs: Any) -> None:
@@ -41,6 +44,17 @@ class Counter(Instrument):
 
     def check(self, dwell: float) -> None:
         """Raise ValueError if it cannot make bins of `dwell` seconds. Touches no hardware."""
+
+    def expect(self, bins: int, seconds: float) -> None:
+        """Told at staging what is to come. Touches no hardware.
+
+        Parameters
+        ----------
+        bins : int
+            How many a sweep holds.
+        seconds : float
+            The integration time.
+        """
 
     def start(self, dwell: float, fork: bool = False, pixel_clock: bool = False) -> None:
         """Count from the next sweep on.
@@ -67,6 +81,10 @@ class Counter(Instrument):
     def read_bins(self, count: int) -> NDArray[np.uint32]:
         """Wait for the next `count` bins, and give the photons in each."""
         return self._differences("photons", self._read_totals, count)
+
+    def read_clipped(self) -> NDArray[np.bool_]:
+        """If it `can_clip`: which of the bins that `read_bins` just gave were out of range."""
+        raise NotImplementedError
 
     def read_fork(self, count: int) -> NDArray[np.uint32]:
         """The fork reference's rising edges in the `count` bins that `read_bins` just gave."""

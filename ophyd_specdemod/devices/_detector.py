@@ -98,6 +98,7 @@ class SpectrumDemodDetector(Panel):
     def settings(self, **changes: Any) -> Settings:
         """A snapshot of the settings, with `changes` made. Raises ValueError if they clash."""
         values = {name: getattr(self, name).get() for name in self.setting_names}
+        values["can_clip"] = self.counter.can_clip
         return Settings.of(values | changes, self.awg.plays_tables)
 
     def acquisition(self, **changes: Any) -> Acquisition:
@@ -108,6 +109,7 @@ class SpectrumDemodDetector(Panel):
         acquisition = self.acquisition()
         staged = super().stage()
         try:
+            self.counter.expect(acquisition.settings.sweep.bins, acquisition.settings.sample_time)
             self._worker = Worker(self.awg, self.lo, acquisition)
             self._publish(only_visit(_blank(acquisition.settings, 1)))
             self.setting_changes.publish(0)

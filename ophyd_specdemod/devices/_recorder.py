@@ -62,6 +62,10 @@ class Recorder:
         shape = (block.stop - block.start, sweeps, self._sweep.bins)
         raw = self._counter.read_bins(math.prod(shape)).reshape(shape)[:, kept]
         self.sweeps_read += shape[0] * sweeps
+        if self._counter.can_clip:
+            clipped = self._counter.read_clipped().reshape(shape)[:, kept].any((1, 2))
+            overflows = (visits.spectrum[block] + raw.sum(1, np.uint64) >= 2**32).any(1)
+            visits.clipped[block] |= clipped | overflows
         visits.spectrum[block] += raw.sum(1, np.uint32)
         if self._fork is None:
             return

@@ -138,7 +138,7 @@ class Microwaves:
 
     def _chirp(self, model: Model, table: int) -> Chirp:
         """A source that plays only sawtooths holds one table at a time, as its sawtooth."""
-        sweep, most = self.settings.sweep, self._awg.max_chirps
+        sweep, most = self.settings.sweep, self._awg.room_for(self.settings.sweep.rate)
         tables = tuple(tuple(hertz / self._scale for hertz in one) for one in model.tables)
         span, coarse = sweep.span / self._scale, sweep.span / _HOPS_PER_SPAN
         adaptive = self.settings.sweep_shape == "adaptive"

@@ -37,6 +37,7 @@ class Settings:
     search_range: float
     both: bool
     """Whether the upper transition is measured too. `spin` is then the lower."""
+    can_clip: bool
     sweep_shape: str
     any_table: bool
     """False if the source plays only sawtooths."""
@@ -87,6 +88,7 @@ class Settings:
             frequency_limits=(values["min_frequency"], values["max_frequency"]),
             search_range=values["search_range"],
             both=both,
+            can_clip=values.get("can_clip", False),
             sweep_shape=shape,
             any_table=any_table,
             recorded_tables=tuple(map(tuple, json.loads(tables))) if tables else None,
@@ -132,7 +134,8 @@ class Settings:
         def one(spin: Spin, upper: Reducer | None = None) -> Reducer:
             options = self.method, self.harmonics, self.fork, spin, hold_line
             estimator = SeriesEstimator(self.model, *options)
-            return Reducer(estimator, spin, in_rows, self.sweep_shape != "sawtooth", upper)
+            shaped = self.sweep_shape != "sawtooth"
+            return Reducer(estimator, spin, in_rows, shaped, upper, self.can_clip)
 
         return one(self.spin, one(self.spin.other) if self.both else None)
 

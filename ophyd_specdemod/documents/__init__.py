@@ -1,6 +1,7 @@
 """What a run's documents hold, and images out of them."""
 
 from ._format import (
+    ANALOG,
     BOTH,
     EVERY_QUANTITY,
     FIT,
@@ -36,6 +37,7 @@ from ._packing import deserialize, plain, serialize
 from ._stored import StoredRun, calibration_text, regular
 
 __all__ = [
+    "ANALOG",
     "BOTH",
     "EVERY_QUANTITY",
     "FIT",

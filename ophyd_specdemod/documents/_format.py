@@ -41,6 +41,8 @@ GRADIOMETRY = {
     "sidebands": Quantity("<f4", "counts", 1, "Folded sidebands"),
     "fork_weight": Quantity("<f4", "1", 2, "Sum of squared fork weights"),
 }
+# Only from a photodiode.
+ANALOG = {"clipped": Quantity("|b1", "1", 0, "Signal clipped")}
 # Only with a sweep other than the sawtooth, and only with both transitions.
 SHAPED = {"sweep_table": Quantity("|u1", "1", 0, "Sweep table")}
 BOTH = {"mean_shift": Quantity("<f8", "Hz", 0, "Mean shift of both resonances")}
@@ -64,6 +66,7 @@ EVERY_QUANTITY = {
     **GRADIOMETRY,
     **RAW,
     **SHAPED,
+    **ANALOG,
     **SUMMARY,
     "row": Quantity("<i8", "1", 0, "Row"),
     "repair_time": Quantity("<f8", "s", 3, "Time spent on repairs"),

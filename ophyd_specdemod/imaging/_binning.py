@@ -53,6 +53,8 @@ def _layers(rows: list[Visits], n: int) -> Iterator[Visits]:
         )
         for field in fields(Visits)
     }
+    # A photodiode's counts can fill a visit's 32 bits.
+    blocks["spectrum"] = blocks["spectrum"].astype(np.uint64)
     centers, tables, left = blocks["center"], blocks["sweep_table"], blocks["sweeps"].copy()
     while True:
         same = centers[:, :, None] == centers[:, None, :]

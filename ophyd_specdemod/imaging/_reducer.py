@@ -12,7 +12,7 @@ from ..demod.model import Model
 from ..demod.series import Series, SeriesEstimator
 from ..demod.spin import Spin
 from ..demod.visits import Visits
-from ..documents import FIT, GRADIOMETRY, PER_BIN, QUANTITIES, RETRACE, SHAPED, UPPER
+from ..documents import ANALOG, FIT, GRADIOMETRY, PER_BIN, QUANTITIES, RETRACE, SHAPED, UPPER
 
 Values = dict[str, Any]
 _log = logging.getLogger("ophyd_specdemod")
@@ -24,6 +24,7 @@ class Reducer:
     """For the events of one run, in order. With `in_rows`, an event does not continue the last.
 
     `shaped` runs say which table each visit had. `upper` reduces a second transition.
+    Runs that `can_clip` say which visits did.
     """
 
     def __init__(
@@ -33,9 +34,11 @@ class Reducer:
         in_rows: bool = False,
         shaped: bool = False,
         upper: "Reducer | None" = None,
+        can_clip: bool = False,
     ) -> None:
         self._estimator, self._spin, self._in_rows = estimator, spin, in_rows
         self._kinds, self._upper = QUANTITIES | (SHAPED if shaped else {}), upper
+        self._kinds |= ANALOG if can_clip else {}
         self._diagnosis = estimator.diagnosis = Diagnosis(estimator.model)
         self._said: set[str] = set()
 

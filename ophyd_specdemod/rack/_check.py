@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..checks import finite
-from ..devices import InstrumentError, Microscope
+from ..devices import InstrumentError, Microscope, Photodiode
 from ._verdicts import Checks, Failed
 
 
@@ -67,13 +67,18 @@ def check_microscope(
             run("counter", scope.counter.identify),
         ]
         counting = run("rates", checks.rates, all(answers))
-        sound = run("count rate", checks.count_rate, counting)
-        run("pulses", checks.pulses, sound)
+        if isinstance(scope.counter, Photodiode):
+            sound = run("light", partial(checks.light, scope.counter), counting)
+        else:
+            sound = run("count rate", checks.count_rate, counting)
+            run("pulses", checks.pulses, sound)
         sound = run("dip", checks.dip, sound)
-        sound = run("sideband", checks.sideband, sound)
+        sound = run("sideband" if scope.awg.baseband else "polarity", checks.sideband, sound)
         sound = run("resonance", checks.resonance, sound)
         sound = run("clock drift", checks.clock_drift, sound)
         run("delay", checks.delay, sound)
+        if not scope.awg.exact_span:
+            run("deviation", checks.deviation, sound)
         run("LO retune", checks.lo_retune, sound)
         if scope.awg.max_chirps > 1:
             run("AWG hop", checks.awg_hop, sound)

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..demod import Reason, demodulate
+from ..demod.delay import ORDER
 from ..devices.acquisition import Acquisition
 from ..devices.search import LONG_LOOK, QUICK_LOOK, Sighting, outward, sight, sightings
 
@@ -17,6 +20,7 @@ _TEMPLATE_SECONDS, _SURELY_SETTLED = 2.0, 0.5
 _WANTED_ERROR, _USELESS_ERROR = 0.04, 0.14
 _MOST_RETUNES = 500
 _WATCHED_SECONDS = 0.03
+_STEP_SECONDS = 1.5
 SIGNIFICANT = 5.0
 
 
@@ -39,6 +43,7 @@ def find_dip(acquisition: Acquisition, baseband: float) -> Sighting | None:
     low, high = acquisition.microwaves.center_range
     expected = outward(acquisition)
     mirrored = [shifted for c in expected if low <= (shifted := c + 2 * baseband) <= high]
+    mirrored *= bool(baseband)
     # The mirrored windows come last, since they may hold the other transition.
     for centers, seconds in product((expected, mirrored), (QUICK_LOOK, LONG_LOOK)):
         for _ in sightings(acquisition, centers, seconds):
@@ -65,6 +70,23 @@ def dip_shift_ratio(acquisition: Acquisition) -> float:
     acquisition.move_window(home)
     shift = np.angle(above * below.conjugate()) / (2 * np.pi) * sweep.signed_span
     return float(shift / (sweep.span / 4))
+
+
+def span_ratio(acquisition: Acquisition) -> tuple[float, float]:
+    """The true span over the one asked for, and its error, with the LO's steps as the ruler."""
+    settings, home = acquisition.settings, acquisition.microwaves.center
+    sweep, step = replace(settings.sweep, center=0.0), settings.sweep.span / 2
+    spectra, sweeps = np.zeros((2, sweep.bins)), settings.sweeps_in(_STEP_SECONDS)
+    # In this order, a smooth drift favours neither window.
+    for above in [int(turn == "up") for turn in ORDER]:
+        acquisition.move_window(home + (above - 0.5) * step)
+        spectra[above] += acquisition.record(1, sweeps).spectrum[0]
+    acquisition.move_window(home)
+    found = demodulate(spectra, sweep, profile=settings.profile)
+    if not np.isin(found.reason, (Reason.VALID, Reason.TWO_DIPS)).all():
+        return math.nan, math.nan
+    shift = found.frequency[0] - found.frequency[1]
+    return float(step / shift), float(step * np.hypot(*found.frequency_error) / shift**2)
 
 
 def clock_slip(acquisition: Acquisition) -> tuple[float, float]:

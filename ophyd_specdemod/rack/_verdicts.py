@@ -10,7 +10,7 @@ from ..demod import GYROMAGNETIC_RATIO
 from ..demod.delay import ORDER, SHIFTS, possible_delays, refined_delay
 from ..demod.model import DIRECTIONS
 from ..demod.visits import Visits
-from ..devices import Microscope, Stage
+from ..devices import Microscope, Photodiode, Stage
 from ..devices.acquisition import Acquisition
 from ..devices.microwaves import switch_off
 from ..devices.requests import Record
@@ -25,6 +25,10 @@ _MOST_VARIANCE = 1.15
 _RATE_TOLERANCE = 0.02
 _HARMLESS_SLIP = 1e-6
 _HARMLESS_OFFSET = 2e-6
+# With this, a resonance 15 MHz from the carrier reads 5 µT off.
+_HARMLESS_STRETCH, _STRETCH_ERRORS = 0.01, 3.0
+# Of a photodiode's range.
+_LEAST_LIGHT = 0.005
 _DELAY_RECORD_SECONDS = 0.5
 _MOVE_TIMEOUT = 60.0
 
@@ -40,6 +44,22 @@ def _variance_ratio(counts: Any) -> tuple[float, float]:
     ratio = float(np.mean(noise**2) / (4 * counts.mean()))
     # Neighbouring differences share counts, which widens the error by 1.5.
     return ratio, 1.5 * ratio * math.sqrt(2 / noise.size)
+
+
+def _polarity(ratio: float) -> str:
+    """For a sweep by FM, from how far the dip moves with the LO."""
+    if ratio > 0.3:
+        raise Failed(
+            "the dip moves the wrong way with the LO, so the ramp arrives inverted",
+            "Change the sign of full_scale under [awg].",
+        )
+    if ratio > -0.3:
+        raise Failed(
+            "the dip does not move with the LO",
+            "If it is nearly as wide as the window, lower power. Otherwise check the cable to "
+            "the modulation input, and that the LO is set to external, DC-coupled FM.",
+        )
+    return "the frequency follows the ramp"
 
 
 class Checks:
@@ -79,6 +99,7 @@ class Checks:
     def rates(self) -> str:
         acquisition, counter = self._switch_on(), self._scope.counter
         sweep = acquisition.settings.sweep
+        counter.expect(sweep.bins, acquisition.settings.sample_time)
 
         def timed_bins() -> tuple[float, int, float]:
             return counter.now(), counter.elapsed_bins(), counter.now()
@@ -109,6 +130,23 @@ class Checks:
             )
         return detail
 
+    def light(self, photodiode: Photodiode) -> str:
+        settings = self._acquisition.settings
+        visit = self._acquisition.record(1, sweeps := settings.sweeps_in(0.5))
+        rate = visit.spectrum.sum() * settings.sweep.rate / sweeps
+        volts = rate / photodiode.scale.get()
+        share = volts / abs(photodiode.clip_voltage.get() - photodiode.dark_voltage.get())
+        detail = f"{volts:.3g} V, {share:.0%} of the range, as {rate:,.0f} counts/s"
+        if visit.clipped.any():
+            raise Failed(f"{detail}, and it clips", "Lower the amplifier's gain or the light.")
+        if share < _LEAST_LIGHT or rate < _LEAST_COUNT_RATE:
+            raise Failed(
+                f"{detail}, which is dark",
+                "Check the laser, the cable and dark_voltage, and that clip_voltage lies on the "
+                "side to which light moves the voltage. Otherwise raise the amplifier's gain.",
+            )
+        return detail
+
     def pulses(self) -> str:
         sweeps = max(self._acquisition.settings.sweeps_in(1.0), 2)
         ratio, error = _variance_ratio(self._acquisition.record(sweeps, 1).spectrum)
@@ -133,6 +171,8 @@ class Checks:
 
     def sideband(self) -> str:
         ratio = _probing.dip_shift_ratio(self._acquisition)
+        if not self._scope.awg.baseband:
+            return _polarity(ratio)
         if ratio > 0.3:
             raise Failed(
                 "the dip moves the wrong way with the LO, so I and Q are swapped",
@@ -222,6 +262,23 @@ class Checks:
                 "Get more light or contrast, or run the plan calibrate_delay.",
             )
         return delay
+
+    def deviation(self) -> str:
+        awg, allowed = self._scope.awg, self._scope.detector.settings().span_scale
+        ratio, error = _probing.span_ratio(self._switch_on())
+        if math.isnan(ratio):
+            raise Failed("the dip was too faint to tell", "Get more light or contrast.")
+        detail = (
+            f"{awg.max_offset * ratio / 1e6:.2f} ± {awg.max_offset * error / 1e6:.2f} MHz, "
+            f"{ratio:.3f} times the {awg.max_offset / 1e6:g} MHz set"
+        )
+        detail += f"; the calibration says {allowed:.3f}" * (allowed != 1)
+        if abs(stretch := ratio / allowed - 1) > max(_STRETCH_ERRORS * error, _HARMLESS_STRETCH):
+            raise Failed(
+                f"{detail}, so fields are {abs(stretch):.1%} off",
+                f"Run the plan calibrate, or multiply full_scale under [awg] by {1 / ratio:.3f}.",
+            )
+        return detail
 
     def lo_retune(self) -> str:
         microwaves = self._switch_on().microwaves

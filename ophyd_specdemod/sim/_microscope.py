@@ -2,12 +2,14 @@
 
 import os
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..checks import finite, not_negative, whole
+from ..checks import finite, not_negative, one_of, whole
 from ..devices import Microscope, SpectrumDemodDetector
+from ._analog import SimulatedFM, SimulatedPhotodiode
 from ._clock import FastClock, RealClock
 from ._faults import Faults
 from ._flaws import Flaws
@@ -70,6 +72,9 @@ def simulated_microscope(
     lo_latency: float = 10e-3,
     hop_latency: float = 0.5e-3,
     fork_amplitude: float = 0.0,
+    source: Literal["awg", "fm"] = "awg",
+    deviation_error: float = 0.0,
+    sensor: Literal["counter", "photodiode"] = "counter",
     realtime: bool = False,
     flaws: Flaws | None = None,
 ) -> SimulatedMicroscope:
@@ -93,6 +98,13 @@ def simulated_microscope(
         The most that a retune of the LO and a hop of the AWG take, in seconds.
     fork_amplitude
         Metres that the tip swings either way along x, at 32.768 kHz.
+    source
+        What makes the sweep. A generator's "fm" input reaches 32 MHz either way, and adds 1.6 µs
+        to `delay`.
+    deviation_error
+        With "fm": the share by which the true sweep is wider than the one asked for.
+    sensor
+        What the photons fall on. The "photodiode" gives a voltage that falls with the light.
     realtime
         Take as long as a real instrument. Otherwise the clock runs as fast as it can.
     flaws
@@ -119,10 +131,18 @@ def simulated_microscope(
         delay=finite("delay", delay),
         flaws=flaws or Flaws(),
     )
+    hop_latency = not_negative("hop_latency", hop_latency)
+    if one_of("source", source, ("awg", "fm")) == "fm":
+        awg: SimulatedAWG = SimulatedFM(world, hop_latency, deviation_error, name="awg")
+    elif deviation_error:
+        raise ValueError('An AWG has no deviation_error. Set source to "fm", or leave it out.')
+    else:
+        awg = SimulatedAWG(world, hop_latency, name="awg")
+    analog = one_of("sensor", sensor, ("counter", "photodiode")) == "photodiode"
     detector = SpectrumDemodDetector(
-        awg=SimulatedAWG(world, not_negative("hop_latency", hop_latency), name="awg"),
+        awg=awg,
         lo=SimulatedLO(world, not_negative("lo_latency", lo_latency), name="lo"),
-        counter=SimulatedCounter(world, name="counter"),
+        counter=(SimulatedPhotodiode if analog else SimulatedCounter)(world, name="counter"),
     )
     detector.bias.put(bias)
     detector.fork_amplitude.put(fork_amplitude)
