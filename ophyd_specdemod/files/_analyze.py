@@ -18,9 +18,10 @@ from ..demod.dips import (
     fit_past_glitches,
     spikes,
 )
-from ._columns import UNITS, Columns
+from ._axis import UNITS
 from ._read import read_recording
 from ._recording import Floats, Reading, Recording
+from ._table import Columns
 from ._target import check_target, replacing
 from ._text import DECIMALS
 

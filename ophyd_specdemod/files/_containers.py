@@ -15,10 +15,11 @@ import numpy as np
 from ..demod.dips import MIN_BINS
 from ._recording import MAX_VALUES
 from ._table import Table, parse_table
-from ._text import MAX_TEXT_BYTES, plain
+from ._text import MAX_TEXT_BYTES, is_missing, is_number, plain
 
 MAX_UNPACKED_BYTES = 8 * MAX_VALUES
 _MAX_CELLS, _MAX_COLUMNS = 5_000_000, 20_000
+_UNREAD_CUBE = np.zeros((2, 2, 2))
 _Named = Iterator[tuple[str, np.ndarray]]
 
 
@@ -33,9 +34,14 @@ def _opening(kind: str) -> Iterator[None]:
             yield
     except _Refusal:
         raise
-    except Exception:  # Damaged files make the libraries raise errors of every kind.
+    except Exception as error:  # Damaged files make the libraries raise errors of every kind.
+        near = (
+            f" near {error.doc[max(error.pos - 20, 0) : error.pos + 10]!r}"
+            if isinstance(error, json.JSONDecodeError)
+            else ""
+        )
         raise ValueError(
-            f"The {kind} is cut off or damaged. Copy it again, or save the sweep as CSV."
+            f"The {kind} is cut off or damaged{near}. Copy it again, or save the sweep as CSV."
         ) from None
 
 
@@ -54,7 +60,7 @@ def read_zip(path: Path, decimal: str | None) -> list[Table]:
             sheets = dict(_sheets(path))
         elif any(name.endswith(".npy") for name in names):
             _check_size(size, MAX_UNPACKED_BYTES)
-            return array_tables(_members(archive))
+            return array_tables(walk("", dict(_members(archive))))
         else:
             raise _Refusal("The archive is no .xlsx or .npz file. Unpack it, or save it as CSV.")
     return [parse_table(text, decimal, title) for title, text in sheets.items()]
@@ -66,7 +72,7 @@ def _members(archive: zipfile.ZipFile) -> _Named:
             # Arrays of Python objects are pickles, and are passed over unread.
             if name.endswith(".npy") and b"'|O'" not in member.read(4096).split(b"}")[0]:
                 member.seek(0)
-                yield from walk(name[:-4], np.lib.format.read_array(member, allow_pickle=False))
+                yield name[:-4], np.lib.format.read_array(member, allow_pickle=False)
 
 
 def _sheets(path: Path) -> Iterator[tuple[str, str]]:
@@ -97,10 +103,14 @@ def _cell(value: Any) -> str:
 
 
 def read_json(text: str) -> list[Table] | None:
-    """None if more follows the first value, as a table follows a line of settings."""
+    """One value, or one a line. None if a table follows a line of settings."""
     with _opening("JSON file"):
         content, end = json.JSONDecoder().raw_decode(text := text.strip())
-        return None if text[end:] else array_tables(walk("", content))
+        if rest := text[end:].lstrip():
+            if rest[0] != text[0]:
+                return None
+            content = [json.loads(line) for line in text.split("\n") if line.strip()]
+        return array_tables(walk("", content))
 
 
 def read_matlab(path: Path) -> list[Table]:
@@ -134,16 +144,28 @@ def read_hdf5(path: Path) -> list[Table]:
             # Links are not visited, and data that lie in other files stay unread.
             if not isinstance(item, h5py.Dataset) or item.is_virtual or item.external:
                 return
-            if item.size and sum(length > 1 for length in item.shape) in (1, 2):
-                unit = item.attrs.get("units", item.attrs.get("unit", ""))
-                unit = unit.decode("utf-8", "replace") if isinstance(unit, bytes) else str(unit)
-                sets[name.replace("/", ".") + f" ({unit})" * bool(unit)] = item
+            name = _with_unit(name.replace("/", "."), item.attrs, "")
+            if item.size and sum(length > 1 for length in item.shape) > 2:
+                sets[name] = _UNREAD_CUBE
+            elif item.size and item.shape and item.attrs.get("MATLAB_class") != b"char":
+                sets[name] = item
 
         file.visititems(take)
-        sets = {k: v for k, v in sets.items() if v.attrs.get("MATLAB_class") != b"char"}
-        sizes = (max(v.size, np.prod(v.chunks or 1)) * v.dtype.itemsize for v in sets.values())
+        stored = [v for v in sets.values() if v is not _UNREAD_CUBE]
+        sizes = (max(v.size, np.prod(v.chunks or 1)) * v.dtype.itemsize for v in stored)
         _check_size(sum(map(float, sizes)), MAX_UNPACKED_BYTES)
         return array_tables(walk("", {k: v[()] for k, v in sets.items() if v.dtype.kind != "O"}))
+
+
+def _with_unit(name: str, entries: Any, key: str) -> str:
+    """With the unit that an entry such as `units` or `freq_unit` gives."""
+    for label in (f"{key}{mark}unit{s}" for mark in ("", "_", "-") for s in ("", "s")):
+        unit = entries.get(label)
+        unit = unit.item() if isinstance(unit, np.ndarray) and unit.size == 1 else unit
+        unit = unit.decode("utf-8", "replace") if isinstance(unit, bytes) else unit
+        if isinstance(unit, str) and unit:
+            return f"{name} ({unit})"
+    return name
 
 
 def walk(name: str, value: Any) -> _Named:
@@ -154,8 +176,11 @@ def walk(name: str, value: Any) -> _Named:
         value = value.tolist()
     if isinstance(value, dict) and {"columns", "data"} <= value.keys():
         value = dict(zip(map(str, value["columns"]), zip(*value["data"], strict=True), strict=True))
-    elif isinstance(value, dict) and len(value) >= MIN_BINS and all(map(str.isdigit, value)):
-        value = list(value.values())
+    elif isinstance(value, dict) and len(value) >= MIN_BINS and all(map(is_number, value)):
+        # A data frame's rows are numbered. Other keys may be the frequencies.
+        numbered = all(key.isdigit() and int(key) < 10 * len(value) for key in value)
+        keys, value = list(value), list(value.values())
+        value = value if numbered else {"keys": keys, "values": value}
     if (
         isinstance(value, list)
         and len(value) >= MIN_BINS
@@ -165,21 +190,29 @@ def walk(name: str, value: Any) -> _Named:
         _check_size(len(keys) * len(value), MAX_VALUES, "values")
         value = {key: [row.get(key) for row in value] for key in keys}
     if isinstance(value, list | tuple):
+        value = [np.nan if isinstance(v, str) and is_missing(v) else v for v in value]
         try:
             value = np.array(value, float)
         except (ValueError, TypeError, OverflowError):
+            words = [v for v in value if isinstance(v, str)]
+            if words and sum(isinstance(v, int | float) for v in value) > max(len(words), MIN_BINS):
+                raise _Refusal(
+                    f"The list {name[:40]!r} has {words[0][:30]!r} among its numbers. Mend it."
+                ) from None
             value = {str(n): each for n, each in enumerate(value, 1) if not np.isscalar(each)}
     if isinstance(value, dict):
         for key, each in value.items():
-            yield from walk(f"{name}.{key}".lstrip("."), each)
+            yield from walk(_with_unit(f"{name}.{key}".lstrip("."), value, key), each)
     numbers = isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.size
-    if numbers and value.squeeze().ndim in (1, 2):
+    if numbers and value.squeeze().ndim:
         yield name, value.squeeze()
 
 
 def array_tables(named: _Named) -> list[Table]:
     """One table for each length of array. A matrix gives a column for each of its slices."""
     arrays = dict(named)
+    cubes = [name for name, array in arrays.items() if array.ndim > 2]
+    arrays = {name: array for name, array in arrays.items() if name not in cubes}
     _check_size(sum(array.size for array in arrays.values()), MAX_VALUES, "values")
     lengths = {len(array) for array in arrays.values() if array.ndim == 1} - set(range(MIN_BINS))
     groups: dict[int, dict[str, np.ndarray]] = {}
@@ -201,6 +234,11 @@ def array_tables(named: _Named) -> list[Table]:
         ]
         values = np.vstack(list(group.values()), dtype=float).T
         tables.append(Table(np.where(np.isfinite(values), values, np.nan), names))
+    if cubes and not any(len(t.names) > 1 and len(t.values) >= MIN_BINS for t in tables):
+        raise _Refusal(
+            f"The array {cubes[0][:40]!r} has over two dimensions. Save the frequency, and the "
+            "signal as one sweep or one sweep a row."
+        )
     if not tables:
         raise _Refusal(
             "The file has no plain arrays of numbers, and Python objects are never loaded. "

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._columns import Columns, is_axis, read_columns
+from ._axis import is_axis
+from ._columns import read_columns
 from ._recording import MAX_VALUES, Floats, Reading, Recording
-from ._table import Table
+from ._table import Columns, Table
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?", re.IGNORECASE)
 _SIGNATURE = re.compile(

@@ -9,14 +9,17 @@ import numpy as np
 
 from ..demod import Sweep
 from ..demod.dips import Windows
-from ._columns import Columns, is_axis, read_axis, read_columns
+from ._axis import is_axis, read_axis
+from ._columns import read_columns
 from ._containers import array_tables, read_hdf5, read_json, read_matlab, read_zip, walk
 from ._qudi import is_qudi, read_qudi
 from ._recording import MAX_VALUES, Reading, Recording
-from ._table import Table, parse_table
+from ._table import Columns, Table, parse_table
 from ._text import read_start, read_text
 
 _HDF5 = b"\x89HDF"
+# Comments and the fence of a copied block are no part of JSON.
+_AROUND_JSON = re.compile(r"^[ \t]*(//|```).*", re.MULTILINE)
 _JSON = re.compile(r"""\s*(\{\s*["}]|\[\s*([\[{]|-?\d[\d.eE+-]*\s*,))""")
 
 
@@ -37,8 +40,8 @@ def read_recording(
     elif start.startswith(b"MATLAB 5"):
         tables = read_matlab(path)
     else:
-        text = read_text(path)
-        tables = (_JSON.match(text) and read_json(text)) or [parse_table(text, decimal)]
+        bare = _AROUND_JSON.sub("", text := read_text(path))
+        tables = (_JSON.match(bare) and read_json(bare)) or [parse_table(text, decimal)]
     table = _chosen(tables, columns)
     recording = (read_qudi if is_qudi(table) else read_columns)(table, columns)
     return replace(recording, reading=replace(recording.reading, sheet=table.title or None))

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import compress
 
@@ -15,8 +16,23 @@ from ._text import is_missing, is_number, proven_decimal, to_number
 _SEPARATORS = "\t;| ,"
 _COMMENT = re.compile(r"""\s*["']?(#(?!N/A|DIV/0|(VALUE|REF|NUM)!|NAME\?)|%|//|!)""")
 _UNIT_CELL = re.compile(r"[(\[]?[kmg]?hz[)\]]?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?total|sum|mean|aver|avg|median|m(in|ax)|st\.?d", re.IGNORECASE)
 _SAMPLED_LINES = 60
 _MAX_LINES = _MAX_LINE_LENGTH = 1_000_000
+# With fewer rows than this, a column beside longer ones is a list of settings.
+FEW_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The user's choices. A column is its name, or its number from 1."""
+
+    frequency: str | int | None = None
+    signal: str | int | None = None
+    unit: str | None = None
+    reference: str | int | None = None
+    ends: tuple[float, float] | None = None
+    sheet: str | None = None
 
 
 @dataclass
@@ -36,6 +52,35 @@ class Table:
 
     def label(self, index: int) -> str:
         return self.names[index] or f"column {index + 1}"
+
+    def listed(self, columns: Iterable[int]) -> str:
+        labels = [f"{i + 1} {self.names[i][:30]!r}".removesuffix(" ''") for i in columns]
+        return ", ".join(labels if len(labels) <= 8 else [*labels[:6], "...", labels[-1]])
+
+    def find(self, wanted: str | int | None, option: str) -> list[int]:
+        """One column, or several whose names differ only in their numbers."""
+        text, names = str(wanted).strip().casefold(), [name.casefold() for name in self.names]
+        for matches in (
+            [i for i in range(len(names)) if text == str(i + 1)],
+            [i for i, name in enumerate(names) if text == name],
+            [i for i, name in enumerate(names) if text in name and not text.isdigit()],
+        ):
+            if len({re.sub(r"(?<=[ _#])\d+", "", names[i]) for i in matches}) == 1:
+                return matches
+        raise ValueError(
+            f"{option} {wanted!r} is not one column's name or number. "
+            f"The columns are {self.listed(range(len(names)))}."
+        )
+
+    def measured(self) -> list[int]:
+        """Columns of numbers, less lists of settings and those that only count the rows."""
+        least = min(FEW_ROWS, len(self.values) / 2)
+        return [
+            index
+            for index in range(len(self.names))
+            if len(values := self.known(index)) >= least
+            and not (values[0] in (0, 1) and len(self.names) > 2 and (np.diff(values) == 1).all())
+        ]
 
     def known(self, index: int) -> NDArray[np.float64]:
         values = self.values[:, index]
@@ -137,7 +182,12 @@ def _data_rows(rows: dict[int, list[str]], numeric: tuple[int, ...]) -> dict[int
         str(i) for i in range(sum(map(bool, kept[first])))
     ]:
         del kept[first]
-    while kept and not numbers(kept[next(reversed(kept))])[0]:
+    # A summary's label stands in place of its first number, or beside it.
+    labels = {*kept.get(first, ())}
+    while kept and (
+        not numbers(last := kept[next(reversed(kept))])[0]
+        or any(map(_SUMMARY.match, {*last} - labels))
+    ):
         kept.popitem()
     return kept
 
@@ -210,7 +260,9 @@ def _names(preamble: list[str], separator: str, width: int) -> list[str]:
             cells = re.split(r"\s{2,}|\t", line.strip())
             cells = cells if len(cells) == width else re.split(r"\s+(?![(\[])", line.strip())
         cells += [""] * (width - len(cells)) * any(map(_UNIT_CELL.fullmatch, cells))
-        headings.append(cells[:width] if len(cells) >= width and not any(cells[width:]) else None)
+        fits = len(cells) >= width and not any(cells[width:])
+        setting = fits and sum(map(bool, cells)) == 2 and is_number(cells[1]) and cells[1] != "0"
+        headings.append(cells[:width] if fits and not setting else None)
     blank = [""] * width
     for above, heading in zip([None, *headings], headings, strict=False):
         if heading and any(map(_UNIT_CELL.fullmatch, heading)):

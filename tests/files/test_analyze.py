@@ -13,6 +13,7 @@ from tests.demod.physics import SHIFTS
 from tests.files.spectra import (
     MEGAHERTZ,
     current_qudi,
+    drawn,
     judged,
     legacy_qudi,
     lorentzian,
@@ -408,6 +409,12 @@ def test_a_bend_is_no_dip(analyze):
     assert [dip.frequency / 1e6 for dip in found.dips] == pytest.approx([2700, 3080], abs=0.3)
     between = analyze(frequency, signal, window=(2830e6, 3030e6))
     assert (between.reason[:6], between.dips) == ("no dip", ())
+
+
+@pytest.mark.parametrize("seed", [5550, 5586])
+def test_a_bowl_across_the_sweep_is_no_dip(analyze, seed):
+    frequency, signal, centers = drawn(seed)
+    assert (len(centers), analyze(frequency, signal).dips) == (0, ())
 
 
 def test_a_pair_on_a_pedestal_is_two_dips(analyze):

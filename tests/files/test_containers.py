@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 from scipy.io import savemat
 
-from ophyd_specdemod.files._columns import Columns
 from ophyd_specdemod.files._read import read_recording
+from ophyd_specdemod.files._table import Columns
 from tests.files.spectra import MEGAHERTZ, photon_sweeps
 
 SWEEPS = photon_sweeps([2866, 2868, 2870])
@@ -96,12 +96,43 @@ def test_a_matrix_is_sweeps_only_if_the_user_says_so(path, save):
         {name: dict(enumerate(values)) for name, values in LISTS.items()},
         {"probe": "A", "tags": ["a", "b"], "runs": [{"data": LISTS}]},
         [row[1:] for row in ROWS],
+        {str(f): y for _, f, y in ROWS},
     ],
-    ids=["records", "split", "by column", "nested", "pairs"],
+    ids=["records", "split", "by column", "nested", "pairs", "by frequency"],
 )
 def test_json_layouts(path, content):
     save_json(path, content)
     assert_gives(path, SWEEPS[0])
+
+
+def test_json_lines_and_comments(path):
+    lines = [json.dumps({"f": f, "pl": y}) for _, f, y in ROWS]
+    path.write_text("\n".join(["// probe 3", *lines]))
+    assert_gives(path, SWEEPS[0])
+
+
+def test_text_among_the_numbers_of_a_list_does_not_hide_it(path):
+    save_json(path, LISTS | {"counts": ["n/a", *SWEEPS[0, 1:]], "laser": SWEEPS[1]})
+    np.testing.assert_array_equal(read_recording(path, Columns()).sweeps, SWEEPS[:1, 1:])
+    save_json(path, LISTS | {"counts": ["about 3", *SWEEPS[0, 1:]], "laser": SWEEPS[1]})
+    with pytest.raises(ValueError, match="'counts' has 'about 3'"):
+        read_recording(path, Columns())
+
+
+@pytest.mark.parametrize("save", [save_json, save_npz, save_mat])
+def test_a_unit_beside_an_array_is_believed(path, save):
+    save(path, {"x": MEGAHERTZ / 1e3, "x_unit": "V", "y": SWEEPS[0]})
+    with pytest.raises(ValueError, match=r"'x \(V\)'.*no frequency"):
+        read_recording(path, Columns())
+
+
+@pytest.mark.parametrize("save", SAVERS[:-1])
+def test_a_stack_of_images_is_named_only_if_there_is_no_other_signal(path, save):
+    save(path, ARRAYS | {"frames": np.ones((58, 3, 4))})
+    assert_gives(path, SWEEPS[0])
+    save(path, {"frequency": MEGAHERTZ, "frames": np.ones((58, 3, 4))})
+    with pytest.raises(ValueError, match="frames' has over two dimensions"):
+        read_recording(path, Columns())
 
 
 def test_a_line_of_json_may_head_a_table(path):

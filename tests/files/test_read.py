@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ophyd_specdemod.demod import Sweep
-from ophyd_specdemod.files._columns import Columns
 from ophyd_specdemod.files._read import read_recording
+from ophyd_specdemod.files._table import Columns
 from ophyd_specdemod.files._text import MAX_TEXT_BYTES
 from tests.files.spectra import MEGAHERTZ, current_qudi, legacy_qudi, noise, photon_sweeps
 from tests.support import SWEEP
@@ -169,6 +169,8 @@ def test_a_channel_of_a_qudi_file_is_chosen_by_name(read):
         rows(["Frequency", "Signal"], *np.column_stack([MEGAHERTZ, SIGNAL])),
         "".join(np.random.default_rng(0).permutation(PLAIN.splitlines(keepends=True))),
         PLAIN + "\nMean,1075.3\n",
+        rows(["A"] * 58, MEGAHERTZ, SIGNAL) + "Total,166457.1,62367\n",
+        "f (Hz),f (GHz),y\n" + rows(MEGAHERTZ * 1e6, MEGAHERTZ / 1e3, SIGNAL),
         PLAIN + PLAIN.splitlines()[-1],
         "0,0\n" + PLAIN + "0,0\n" * 3,
         PLAIN.replace("2850.0", "\uff12\uff18\uff15\uff10"),
@@ -182,6 +184,8 @@ def test_a_channel_of_a_qudi_file_is_chosen_by_name(read):
         "rows",
         "shuffled",
         "footer",
+        "total",
+        "two units",
         "repeat",
         "rows of zeros",
         "full-width",
@@ -196,6 +200,14 @@ def test_sweeps_below_or_beside_each_other(read):
     assert_holds(read(rows(there_and_back, np.r_[SWEEPS[0], SWEEPS[1, ::-1], SWEEPS[2]])), SWEEPS)
     assert_holds(read("f,sweep 1,sweep 2,sweep 3\n" + rows(MEGAHERTZ, *SWEEPS)), SWEEPS)
     assert_holds(read(rows(MEGAHERTZ, *SWEEPS), signal="all"), SWEEPS)
+
+
+def test_a_series_of_settings_is_averaged_only_on_request(read):
+    body = rows(np.repeat([0, 5, 10], 58), np.tile(MEGAHERTZ, 3), SWEEPS.ravel())
+    assert_holds(read("repeat,f,y\n" + body), SWEEPS)
+    with pytest.raises(ValueError, match=r"'B \(mT\)' changes from sweep to sweep"):
+        read("B (mT),f,y\n" + body)
+    assert_holds(read("B (mT),f,y\n" + body, signal="all"), SWEEPS)
 
 
 def test_frequencies_that_were_read_back_still_make_sweeps(read):
@@ -226,6 +238,7 @@ WHOLE = np.arange(2850, 2908)
         (rows(MEGAHERTZ, SIGNAL, SWEEPS[1]), "--signal-column", {"signal": 2}, MEGAHERTZ),
         (rows(WHOLE - 2800, SIGNAL), "--unit", {"unit": "MHz"}, WHOLE - 2800),
         ("f (Hz),y\n" + PLAIN, "--unit", {"unit": "MHz"}, MEGAHERTZ),
+        ("f (MHz),y\n" + rows(MEGAHERTZ / 1e3, SIGNAL), "--unit", {"unit": "GHz"}, MEGAHERTZ),
         (
             "a,b,counts\n" + rows(WHOLE, MEGAHERTZ, SIGNAL),
             "--frequency-column",
@@ -233,7 +246,7 @@ WHOLE = np.arange(2850, 2908)
             MEGAHERTZ,
         ),
     ],
-    ids=["signal", "no unit", "wrong unit", "frequency"],
+    ids=["signal", "no unit", "wrong unit", "unlikely unit", "frequency"],
 )
 def test_a_doubt_names_the_option_that_settles_it(read, text, option, choice, megahertz):
     with pytest.raises(ValueError, match=option):
@@ -329,6 +342,8 @@ def test_the_zeros_of_a_count_record_stay(read):
         ("PL normalised to reference", "Laser (mW)"),
         ("Counts per integration time", "Laser (mW)"),
         ("Signal", "Signal/Ref"),
+        ("Counts", "counts_bg_corrected"),
+        ("Background-subtracted signal", "Gain"),
         ("Signal/Ref", "Signal/Ref error"),
         ("Voltage", "Signal error"),
         ("Voltage", "Fit"),
@@ -397,6 +412,7 @@ SETTINGS = [["Points", "Step", "Scale", *[""] * 55], [58, 0.001, 0.02, *[""] * 5
 TRACES = {
     "volts": ("Tuning (V),PD (V)\n" + rows(VOLTS / 2, SIGNAL), "heading says that it is no freq"),
     "seconds": ("time,y\n" + rows(MEGAHERTZ, SIGNAL), "heading says that it is no freq"),
+    "any unit": ("Shift (cm-1),y\n" + rows(MEGAHERTZ, SIGNAL), "heading says that it is no freq"),
     "bare volts": (rows(SIGNAL, VOLTS), "Column 2 is the axis, from 3 to 9.*--unit"),
     "noisy ramp": (rows(SIGNAL, VOLTS + 0.12 * noise(58)), "Column 2 is the axis"),
     "time stamps": (rows(STAMPS, SIGNAL), "Column 1 is the axis"),
@@ -416,3 +432,13 @@ def test_a_trace_is_refused_until_its_ends_are_given(read, text, message):
     recording = read(text, ends=(2850e6, 2889.9e6))
     np.testing.assert_allclose(recording.frequency, MEGAHERTZ * 1e6, atol=10)
     np.testing.assert_allclose(recording.sweeps, [SIGNAL])
+
+
+@pytest.mark.parametrize("legs", [(1, 1, 1), (-1, -1, -1), (1, -1, 1, -1), (-1, 1)])
+def test_a_trace_follows_its_ramp_however_often_it_turns(read, legs):
+    share = np.concatenate([np.linspace(0, 1, 400)[::leg] for leg in legs])
+    volts = 5 * share + 0.01 * noise(len(share))
+    text = "t (s),CH1 (V),CH2 (V)\n" + rows(np.arange(len(share)), volts, (share - 0.3) ** 2)
+    recording = read(text, ends=(2800e6, 2900e6))
+    lowest = recording.frequency[recording.mean().argmin()]
+    assert lowest == pytest.approx(2830e6 if 1 in legs else 2870e6, abs=0.5e6)

@@ -28,7 +28,7 @@ _APART, _LIKE_WIDTH, _LIKE_DEPTH, _MOST_GAUSSIAN = 0.7, 2.5, 0.2, 0.3
 # The least ridge, as a share of the shallower dip, and the least dip, as a share of the deepest.
 _RIDGE, _FAINTEST = 0.08, 0.04
 # As shares of the sweep: a line that is baseline anyhow, and one that is beneath a far narrower.
-_WIDEST, _BROAD = 0.7, 0.2
+WIDEST, _BROAD = 0.7, 0.2
 
 
 def search(points: Points, kinds: tuple[Kind, ...]) -> tuple[Model, Model]:
@@ -186,7 +186,7 @@ def listed(model: Model) -> np.ndarray:
     """The lines that are resonances, by rising frequency. The others belong to the baseline."""
     points, (center, width, _) = model.points, model.lines.T
     depth = np.abs(model.each(points.frequency)).max(1, initial=0)
-    kept = (points.low < center) & (center < points.high) & (width < _WIDEST * points.span)
+    kept = (points.low < center) & (center < points.high) & (width < WIDEST * points.span)
     kept &= depth < 0.9 * DEEPEST
     kept &= depth > _FAINTEST * depth[kept].max(initial=0)
     sound = kept & (width > 1.5 * points.step_at(center))

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._line import PROFILES, Floats
 from ._baseline import Baseline, cosines
-from ._model import DEPTH, Kind, Model, Points
-from ._search import has_ridge, listed, rises, search
+from ._model import DEPTH, WIDTH, Kind, Model, Points
+from ._search import WIDEST, has_ridge, listed, rises, search
 
 Doubt = Literal["faint", "dispersive", "inverted", "bent end", "wide", "edge", "narrow", "drift"]
 # In χ²: what a drift or bend, a Gaussian share and a slope must gain to move the estimate.
@@ -16,6 +16,8 @@ Doubt = Literal["faint", "dispersive", "inverted", "bent end", "wide", "edge", "
 _DRIFT_GAIN, _SHAPE_GAIN, _SLOPE_GAIN = 10.0, 6.0, 6.0
 # In χ², beyond its price: what a dip must gain to stand alone on a baseline that drifts or bends.
 _LEAD_OVER_DRIFT = 12.0
+# As a share of the sweep: the widest lone dip on a baseline that bends by a third of its depth.
+_WIDEST_ON_BEND = 0.33
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,12 @@ class SpectrumFit:
             return None
         if not flanks or np.abs(detuning).min() > 0.6:
             return "edge"
+        # The wider a dip, the less its flanks say of the baseline beneath it.
+        beneath = self.baseline(frequency) / self.scale
+        bend = np.ptp(beneath - np.interp(frequency, frequency[[0, -1]], beneath[[0, -1]]))
+        widest = _WIDEST_ON_BEND if bend > self.model.lines[line, DEPTH] / 3 else WIDEST
+        if self.model.lines[line, WIDTH] / best.points.span > widest:
+            return "wide"
         if self.steps_across()[line] < 1.05:
             return "narrow"
         lead = replace(best, lines=np.delete(best.lines, line, 0), kinks=()).cost - best.cost
