@@ -169,6 +169,9 @@ def _fitted(recording: Recording, peaks: bool) -> tuple[Recording, SpectrumFit]:
             f"Left out single points that stand far from their neighbours, at {_places(glitches)}. "
             "If one is a dip, sweep in finer steps."
         )
+    if broad := fit.pedestals():
+        note = f"Took the far broader structure at {_places(broad)} for the baseline."
+        recording = recording.noting(note)
     return recording, fit
 
 

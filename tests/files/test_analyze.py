@@ -332,6 +332,31 @@ def test_a_far_broader_dip_is_a_pedestal(analyze):
     found = analyze(WIDE, signal + 2e-4 * noise(200))
     assert found.valid
     assert found.frequency == pytest.approx(2857e6, abs=0.3e6)
+    assert "broader structure at 287" in found.notes[0]
+
+
+def test_a_narrow_dip_elsewhere_does_not_make_a_broad_one_baseline(analyze):
+    frequency = np.linspace(2850, 2890, 161)
+    signal = 1 - 0.01 * (lorentzian(frequency, 2864, 10) + lorentzian(frequency, 2884, 0.8))
+    found = analyze(frequency, signal + 2e-4 * noise(161))
+    assert [dip.frequency / 1e6 for dip in found.dips] == pytest.approx([2864, 2884], abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_step_in_the_baseline_is_neither_dip_nor_dispersive(analyze, seed):
+    frequency = np.linspace(2840, 2900, 121)
+    signal = 1 - 0.01 * (frequency > 2885) - 0.02 * lorentzian(frequency, 2862, 6)
+    found = analyze(frequency, signal + 5e-4 * noise(121, seed))
+    assert found.valid
+    assert found.frequency == pytest.approx(2862e6, abs=0.2e6)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_sharp_ridge_at_zero_field_parts_two_dips(analyze, seed):
+    frequency = np.linspace(2840, 2900, 121)
+    signal = 1 - 0.03 * lorentzian(frequency, 2870, 16) + 0.012 * lorentzian(frequency, 2870, 3)
+    found = analyze(frequency, signal + 2e-4 * noise(121, seed))
+    assert [dip.frequency / 1e6 for dip in found.dips] == pytest.approx([2867.6, 2872.4], abs=0.5)
 
 
 def multiplet(frequency, isotope, width):
@@ -359,10 +384,11 @@ def test_a_resolved_multiplet_is_one_resonance(analyze, isotope, scatter, seed):
     assert lines == pytest.approx(SHIFTS[isotope], abs=0.15e6)
 
 
-def test_hyperfine_lines_may_differ_in_depth_and_a_window_picks_one(analyze):
+@pytest.mark.parametrize("depths", [[0.009, 0.01, 0.011], [0.005, 0.007, 0.01]])
+def test_hyperfine_lines_may_differ_in_depth_and_a_window_picks_one(analyze, depths):
     frequency = np.linspace(2855, 2867, 121)
     lines = lorentzian(frequency[:, None], np.array([2858.84, 2861, 2863.16]), 0.7)
-    signal = 1 - lines @ [0.009, 0.01, 0.011] + 5e-5 * noise(121)
+    signal = 1 - lines @ depths + 5e-5 * noise(121)
     found = analyze(frequency, signal)
     assert (found.valid, len(found.components)) == (True, 3)
     picked = analyze(frequency, signal, window=(2862.2e6, 2865e6))

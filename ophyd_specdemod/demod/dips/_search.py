@@ -20,6 +20,7 @@ _STIFF = Baseline(MOST_DEGREE)
 # it has this share of their gain, or is not this far behind in χ².
 _LEAST_SHARE, _PACE, _FAR_BEHIND = 0.05, 0.6, 60.0
 # How far the components of a multiplet may stray from their common depth, as a share of it.
+# Three lines at the spacing of a triplet are no accident, and may stray further.
 _UNEVEN = 0.2
 # A line that changes the curve by less than this share of its depth only patches the shape.
 _PATCH = 0.1
@@ -28,7 +29,9 @@ _APART, _LIKE_WIDTH, _LIKE_DEPTH, _MOST_GAUSSIAN = 0.7, 2.5, 0.2, 0.3
 # The least ridge, as a share of the shallower dip, and the least dip, as a share of the deepest.
 _RIDGE, _FAINTEST = 0.08, 0.04
 # As shares of the sweep: a line that is baseline anyhow, and one that is beneath a far narrower.
-WIDEST, _BROAD = 0.7, 0.2
+_WIDEST, _BROAD = 0.7, 0.2
+# Wider than this beside a far narrower line is the ripple of a cable or an antenna.
+_BROAD_HZ = 50e6
 
 
 def search(points: Points, kinds: tuple[Kind, ...]) -> tuple[Model, Model]:
@@ -95,8 +98,13 @@ def _standing(model: Model) -> float:
     """The cost, with a handicap for lines that are no dips."""
     if model.kind == "dip" or not len(model.lines):
         return model.cost
-    ridge = _RIDGE_LEAD if model.kind == "peak" else np.inf
-    return model.cost + (_OTHER_LEAD if rises(model) else ridge)
+    if model.kind == "peak":
+        return model.cost + (_OTHER_LEAD if rises(model) else _RIDGE_LEAD)
+    # Two opposite swings side by side make a dip.
+    lobes = model.each((model.lines[:, :1] + model.lines[:, WIDTH, None] * [-0.4, 0.4]).ravel())
+    high, low = lobes.sum(0).max(), -lobes.sum(0).min()
+    swings = rises(model) and min(high, low) > 0.4 * max(high, low)
+    return model.cost + (_OTHER_LEAD if swings else np.inf)
 
 
 def rises(model: Model) -> bool:
@@ -111,7 +119,8 @@ def _stands_for(multiplets: Model, singles: Model) -> bool:
     """Real hyperfine lines differ a little in depth, so a clean spectrum prefers single lines."""
     if len(multiplets.lines) >= len(singles.lines) or multiplets.profile == "lorentzian":
         return False
-    alike = _change(multiplets, singles) < _UNEVEN
+    triplets = len(singles.lines) == 3 * len(multiplets.lines) and multiplets.profile == "14N"
+    alike = _change(multiplets, singles) < _UNEVEN * (1 + 1.5 * triplets)
     return alike and has_ridge(multiplets, [multiplets.lines[:, DEPTH].argmax()])
 
 
@@ -164,13 +173,16 @@ def _pruned(model: Model) -> Model:
         trials = [replace(model, lines=model.lines[resonances])] * (
             len(resonances) < len(model.lines)
         )
+        steepest = np.abs(np.diff(model.points.y)).argmax()
+        jump = model.points.frequency[steepest : steepest + 2].mean()
         for index, (center, width, _) in enumerate(model.lines):
             # Several broad lines together may stand in for a drift.
             if (wider := model.lines[:, WIDTH] >= width).sum() > 1:
                 trials.append(replace(model, lines=model.lines[~wider]))
             trials.append(replace(model, lines=np.delete(model.lines, index, 0)))
             others = model.lines[resonances[resonances != index]]
-            trials.append(replace(model, lines=others, kinks=(*model.kinks, center)))
+            for kink in [center] + [jump] * int(abs(jump - center) < 4 * width):
+                trials.append(replace(model, lines=others, kinks=(*model.kinks, kink)))
         trials = [trial.refitted() for trial in sorted(trials, key=lambda trial: trial.cost)[:3]]
         # With enough drift around it, a kink could mimic any dip.
         most = model.baseline.price + _FAR_BEHIND / 2
@@ -186,12 +198,15 @@ def listed(model: Model) -> np.ndarray:
     """The lines that are resonances, by rising frequency. The others belong to the baseline."""
     points, (center, width, _) = model.points, model.lines.T
     depth = np.abs(model.each(points.frequency)).max(1, initial=0)
-    kept = (points.low < center) & (center < points.high) & (width < WIDEST * points.span)
+    kept = (points.low < center) & (center < points.high) & (width < _WIDEST * points.span)
     kept &= depth < 0.9 * DEEPEST
     kept &= depth > _FAINTEST * depth[kept].max(initial=0)
     sound = kept & (width > 1.5 * points.step_at(center))
     above = sound & (3 * width < width[:, None]) & (4 * depth > depth[:, None])
-    kept &= ~(above.any(1) & (width > _BROAD * points.span))
+    # Beside a narrow dip, a line must be twice as broad to be baseline as beneath one.
+    beside = np.abs(center - center[:, None]) > width[:, None]
+    broad = np.minimum(_BROAD * points.span * (1 + beside), _BROAD_HZ)
+    kept &= ~(above & (width[:, None] > broad)).any(1)
     return np.flatnonzero(kept)[center[kept].argsort()]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._line import PROFILES, Floats
 from ._baseline import Baseline, cosines
-from ._model import DEPTH, WIDTH, Kind, Model, Points
-from ._search import WIDEST, has_ridge, listed, rises, search
+from ._model import DEPTH, Kind, Model, Points
+from ._search import has_ridge, listed, rises, search
 
 Doubt = Literal["faint", "dispersive", "inverted", "bent end", "wide", "edge", "narrow", "drift"]
 # In χ²: what a drift or bend, a Gaussian share and a slope must gain to move the estimate.
@@ -82,8 +82,10 @@ class SpectrumFit:
         """The signal that a line of unit depth takes away."""
         points = Points(frequency, y / self.scale, drifts)
         self._best, guess = search(points, kinds)
-        self._found: list[int] = listed(self._best).tolist()
-        self.model, baseline = _plainest(self._best if self._found else guess, bin_width)
+        self.model, baseline = _plainest(self._best, bin_width)
+        self._found: list[int] = listed(self.model).tolist()
+        if not self._found:
+            self.model, baseline = _plainest(guess, bin_width)
         residual = self.scale * self.model.residual(baseline)
         self._baseline = signal - residual - self.lines(frequency).sum(0)
         slopes = cosines(self.model.slopes()[: None if self.model.gaussian else -1])
@@ -132,14 +134,24 @@ class SpectrumFit:
             return replace(whole, components=tuple(parts))
         return replace(whole, linewidth=float(2 * detuning[depth >= depth.max() / 2][-1]))
 
+    def pedestals(self) -> list[float]:
+        """The centres in Hz of lines that count as baseline, though as deep as a resonance."""
+        centers, _, depths = self.model.lines.T
+        deep = depths > depths[self._found].max(initial=0) / 2
+        deep &= (self.frequency[0] < centers) & (centers < self.frequency[-1])
+        deep[self._found] = False
+        return sorted(centers[deep]) if self._found and self.model.kind == "dip" else []
+
     def _between_ridges(self) -> list[Resonance]:
         """Dips of no known shape: the lowest points either side of each ridge."""
         ridges = self.model.lines[self._found]
         centers, widths, _ = ridges[ridges[:, DEPTH] > ridges[:, DEPTH].max() / 3].T
         edges = np.r_[centers[0] - 4 * widths[0], centers, centers[-1] + 4 * widths[-1]]
         places = np.linspace(edges[:-1], edges[1:], 200).T.clip(*self.frequency[[0, -1]])
-        lowest = (each[(self.curve(each) / self.scale).argmin()] for each in places)
-        return [Resonance(float(place), float(widths.max()) / 2, None, None) for place in lowest]
+        lowest = [each[(self.curve(each) / self.scale).argmin()] for each in places]
+        # What is lowest at a ridge itself is only a slope.
+        error = float(widths.min()) / 2
+        return [Resonance(float(at), error, None, None) for at in lowest if at not in centers]
 
     def doubt(self, line: int | None = None) -> Doubt | None:
         """Why the resonances are not dips, or why `line` is not to be trusted, if so."""
@@ -166,8 +178,7 @@ class SpectrumFit:
         # The wider a dip, the less its flanks say of the baseline beneath it.
         beneath = self.baseline(frequency) / self.scale
         bend = np.ptp(beneath - np.interp(frequency, frequency[[0, -1]], beneath[[0, -1]]))
-        widest = _WIDEST_ON_BEND if bend > self.model.lines[line, DEPTH] / 3 else WIDEST
-        if self.model.lines[line, WIDTH] / best.points.span > widest:
+        if width > _WIDEST_ON_BEND * best.points.span and bend > self.model.lines[line, DEPTH] / 3:
             return "wide"
         if self.steps_across()[line] < 1.05:
             return "narrow"
