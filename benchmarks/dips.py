@@ -19,9 +19,12 @@ from tests.files.spectra import MEGAHERTZ, judged, photon_sweeps, table
 def main(first=1000, spectra=1000):
     with tempfile.TemporaryDirectory() as folder:
         path, began = Path(folder) / "sweep.csv", time.process_time()
+
+        def analyze(*data, **options):
+            return analyze_file(table(path, *data), **options)
+
         seeds = np.arange(first, first + spectra)
-        verdicts = [judged(lambda *data: analyze_file(table(path, *data)), seed) for seed in seeds]
-        right, off = np.array(verdicts).T
+        right, off = np.array([judged(analyze, seed) for seed in seeds]).T
         print(f"Right number of dips: {right.mean():.1%}; not for seeds {seeds[~right]}")
         print(f"Valid, yet over five error bars off: {off.mean():.2%}; seeds {seeds[off]}")
         print(f"CPU time a spectrum: {(time.process_time() - began) / spectra:.2f} s")

@@ -41,6 +41,16 @@ _REASONS: dict[Doubt, str] = {
 
 @dataclass(frozen=True)
 class SweepEstimate:
+    """The resonance in one sweep.
+
+    Parameters
+    ----------
+    frequency, frequency_error
+        The centre and its standard deviation, in Hz.
+    valid
+        Whether the sweep shows the dip, and the mean sweep is valid.
+    """
+
     frequency: float
     frequency_error: float
     valid: bool
@@ -48,19 +58,39 @@ class SweepEstimate:
 
 @dataclass(frozen=True)
 class Analysis(Resonance):
-    """The resonance of the mean sweep: a best guess even where `valid` is false."""
+    """The resonance of the mean sweep: a best guess even where `valid` is false.
+
+    Parameters
+    ----------
+    frequency, frequency_error
+        The centre and its standard deviation, in Hz.
+    linewidth
+        The full width at half depth in Hz, if known. For a resolved multiplet, that of one line.
+    contrast
+        The depth as a fraction of the baseline, unless that is too near zero to be light.
+    components
+        The lines of a resolved hyperfine multiplet, by rising frequency.
+    valid, reason
+        Whether there is one clear resonance, and if not, why.
+    sweeps
+        How many were averaged.
+    dips
+        Every resonance found, by rising frequency.
+    per_sweep
+        If asked for, an estimate for each sweep, the oldest first.
+    notes
+        What was left out of the data or taken off it, and why.
+    read
+        The columns and the unit that were used.
+    """
 
     valid: bool
     sweeps: int
     reason: str | None = None
     dips: tuple[Resonance, ...] = ()
-    """Every dip found, by rising frequency."""
     per_sweep: tuple[SweepEstimate, ...] = ()
-    """If asked for: the oldest sweep first."""
     notes: tuple[str, ...] = ()
-    """What was left out of the data or taken off it, and why."""
     read: Reading = field(default_factory=Reading)
-    """The columns and the unit that were used."""
 
 
 def analyze_file(

@@ -79,13 +79,14 @@ def _signal_columns(
 ) -> list[int]:
     if chosen.signal not in (None, "all"):
         return table.find(chosen.signal, "--signal-column")
-    roles = {i: role(table.names[i]) for i in others if not is_clock(table.known(i))}
+    roles = {i: role(table.names[i]) for i in others}
     possible = [i for i in roles if roles[i] != "aside"]
+    possible = [i for i in possible if roles[i] == "signal" or not is_clock(table.known(i))]
     if not possible:
         rest = table.listed(others + references)
         raise ValueError(
             "The file has no signal beside the frequency."
-            + f" Column {rest} holds a time, an index, a setting, an error or a reference. "
+            + f" Column {rest} looks like a time, an index, a setting, an error or a reference. "
             "If that is wrong, choose the signal with --signal-column." * bool(rest)
         )
     varying = [i for i in possible if np.ptp(table.known(i)) > 0] or possible

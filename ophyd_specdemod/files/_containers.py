@@ -92,7 +92,7 @@ def _sheets(path: Path) -> Iterator[tuple[str, str]]:
                 lines.append([_cell(value) for value in row])
             width = max(map(len, lines), default=0)
             _check_size(width * sum(map(any, lines)), _MAX_CELLS, "cells")
-            rows = ("\t".join(row + [""] * (width - len(row))) * any(row) for row in lines)
+            rows = ("\t".join(row) + "\t" * (width - len(row)) if any(row) else "" for row in lines)
             yield sheet.title, plain("\n".join(rows).rstrip("\n") + "\n")
 
 
@@ -179,8 +179,8 @@ def walk(name: str, value: Any) -> _Named:
     elif isinstance(value, dict) and len(value) >= MIN_BINS and all(map(is_number, value)):
         # A data frame's rows are numbered. Other keys may be the frequencies.
         numbered = all(key.isdigit() and int(key) < 10 * len(value) for key in value)
-        keys, value = list(value), list(value.values())
-        value = value if numbered else {"keys": keys, "values": value}
+        values = list(value.values())
+        value = values if numbered else {"keys": list(value), "values": values}
     if (
         isinstance(value, list)
         and len(value) >= MIN_BINS

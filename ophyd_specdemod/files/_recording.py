@@ -18,15 +18,25 @@ _LEAST_PHOTONS, _MISSED_PHOTONS = 2.0, 25.0
 
 @dataclass(frozen=True)
 class Reading:
-    """Which parts of a file were read. A column is its heading, or "column 2" if it has none."""
+    """Which parts of a file were read. A column is its heading, or "column 2" if it has none.
+
+    Parameters
+    ----------
+    frequency, signal, reference
+        The axis, the columns that were averaged, and those that they were divided by.
+    unit
+        Of the frequencies in the file: "Hz", "kHz", "MHz" or "GHz".
+    guessed
+        The names of the fields above that neither an option nor a heading gave.
+    sheet
+        Of a workbook.
+    """
 
     frequency: str = ""
     signal: tuple[str, ...] = ()
     reference: tuple[str, ...] = ()
-    """What the signal was divided by."""
     unit: str = "Hz"
     guessed: tuple[str, ...] = ()
-    """The names of the fields above that neither an option nor a heading gave."""
     sheet: str | None = None
 
 

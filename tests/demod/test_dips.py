@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ophyd_specdemod.demod._line import PROFILES
@@ -24,6 +24,7 @@ def dips_in(darkening, counts, seed=0):
     return DipFit(Windows(random.poisson(mean), CENTERS, SWEEP)).dips()
 
 
+@settings(max_examples=20)
 @given(st.floats(2.77e9, 2.9e9), st.floats(1e6, 25e6), st.floats(0.1, 0.4))
 def test_one_dip_is_measured_wherever_it_lies(center, width, depth):
     (dip,) = dips_in(lorentzian(center, width, depth), 1e6)

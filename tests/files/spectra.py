@@ -88,6 +88,6 @@ def drawn(seed):
 def judged(analyze, seed):
     """Whether a drawn spectrum gets its number of dips, and whether a wrong valid centre."""
     frequency, signal, centers = drawn(seed)
-    found = analyze(frequency, signal)
+    found = analyze(frequency, signal, signal_column=2)
     miss = np.abs(centers * 1e6 - found.frequency).min(initial=np.inf)
     return len(found.dips) == len(centers), found.valid and miss > 5 * found.frequency_error

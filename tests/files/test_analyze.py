@@ -115,6 +115,7 @@ def test_a_count_record_gives_what_demodulate_gives(tmp_path, method):
     assert found.contrast == pytest.approx(direct.contrast, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_faint_record_is_judged_as_demodulate_would(tmp_path):
     valid = []
     for mean in (mean_counts(2e6, seconds=0.001), np.full(50, 8)):

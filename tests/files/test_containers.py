@@ -205,6 +205,15 @@ def test_the_size_limit_holds_once_unpacked(path, save, monkeypatch):
         read_recording(path, Columns())
 
 
+@pytest.mark.slow
+def test_a_stray_cell_in_the_far_corner_is_refused(path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    book.save(path)
+    with pytest.raises(ValueError, match="over 1,000,000 lines"):
+        read_recording(path, Columns())
+
+
 def test_a_small_file_that_unpacks_too_far_is_refused_unread(path):
     with h5py.File(path, "w") as file:
         file.create_dataset("counts", (10**6, 10**6), "f8", chunks=(100, 100))

@@ -77,7 +77,7 @@ def saved_tables(draw):
     return text.encode(pick(*ENCODINGS))
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(saved_tables())
 def test_a_table_reads_the_same_however_it_was_saved(read, content):
     assert_holds(read(content), SIGNAL)

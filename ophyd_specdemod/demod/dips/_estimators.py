@@ -20,7 +20,13 @@ _LEAST_SEEN = 0.75
 
 
 def even_sweep(frequency: Floats) -> Sweep:
-    """The sweep whose bins are centred on these evenly spaced Hz."""
+    """The sweep whose bins are centred on these frequencies.
+
+    Parameters
+    ----------
+    frequency
+        In Hz, evenly spaced.
+    """
     bins = len(frequency)
     return Sweep(float(frequency.mean()), np.ptp(frequency) * bins / (bins - 1), 1.0, 1 / bins)
 

@@ -11,11 +11,13 @@ from ._baseline import MOST_DEGREE, Baseline, Mixtures, cosines, from_cosines
 
 Kind = Literal["dip", "peak", "dispersive"]
 CENTER, WIDTH, DEPTH = range(3)
-# All in χ². A line or a kink, beside the price of having many places to look; the first line; and
-# hyperfine structure.
-_PART_PRICE, _FIRST_PRICE, _MULTIPLET_PRICE = 7.0, 4.0, 6.0
+# All in χ². A line and a kink, beside the price of having many places to look. A kink costs far
+# more, since a faint dip is much like one.
+_LINE_PRICE, _KINK_PRICE = 2.0, 22.0
+# What the first line and hyperfine structure cost besides.
+_FIRST_PRICE, _MULTIPLET_PRICE = 9.0, 6.0
 # The dips of one spectrum are much alike: for a factor of e in width and in depth, and at most.
-_UNLIKE_PRICES, _MOST_UNLIKE = np.array([10.0, 4.0]), 15.0
+_UNLIKE_PRICES, _MOST_UNLIKE = np.array([20.0, 10.0]), 22.0
 # No real line is quite its model. As a share of the signal's range, this much is always noise.
 _SHAPE_DOUBT = 0.003
 # In ranges of the signal. A deeper line would only cancel a bend of the baseline.
@@ -116,8 +118,8 @@ class Model:
         cost = self._best[0] + _MULTIPLET_PRICE * (self.profile != "lorentzian")
         # With few points to spare, a small residual is no merit.
         spare = np.maximum(size - 5 - 3 * np.arange(count), 0.5)
-        # A kink costs more than a line, since a faint dip is much like one.
-        cost += (2 * np.log(size) + _PART_PRICE) * (np.sum(size / spare) + 1.4 * len(self.kinks))
+        cost += (2 * np.log(size) + _LINE_PRICE) * np.sum(size / spare)
+        cost += (2 * np.log(size) + _KINK_PRICE) * len(self.kinks)
         if not count:
             return cost
         sizes = np.log(np.abs(self.lines[:, WIDTH:]) + 1e-9)

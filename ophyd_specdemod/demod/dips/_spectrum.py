@@ -24,7 +24,7 @@ _WIDEST_ON_BEND = 0.33
 class Resonance:
     """One dip, or one hyperfine multiplet.
 
-    Attributes
+    Parameters
     ----------
     frequency, frequency_error
         The centre and its standard deviation, in Hz.
@@ -94,16 +94,34 @@ class SpectrumFit:
         self._errors = np.minimum(errors[: self.model.lines.size : 3], points.span)
 
     def lines(self, frequency: Floats) -> Floats:
-        """What each line of `model` adds to the signal at these Hz: (lines, frequencies)."""
+        """What each line of `model` adds to the signal: (lines, frequencies).
+
+        Parameters
+        ----------
+        frequency
+            In Hz.
+        """
         return self.scale * self.model.each(frequency)
 
     def baseline(self, frequency: Floats) -> Floats:
-        """The signal without its resonances at these Hz, drift and pedestals included."""
+        """The signal without its resonances, drift and pedestals included.
+
+        Parameters
+        ----------
+        frequency
+            In Hz.
+        """
         beneath = np.delete(self.lines(frequency), self._found if self._found else 0, 0)
         return np.interp(frequency, self.frequency, self._baseline) + beneath.sum(0)
 
     def curve(self, frequency: Floats) -> Floats:
-        """The fitted signal at these Hz."""
+        """The fitted signal.
+
+        Parameters
+        ----------
+        frequency
+            In Hz.
+        """
         return np.interp(frequency, self.frequency, self._baseline) + self.lines(frequency).sum(0)
 
     @property
@@ -118,7 +136,13 @@ class SpectrumFit:
         return {line: self.resonance(line) for line in self._found}
 
     def resonance(self, line: int) -> Resonance:
-        """The measures of a row of `model.lines`."""
+        """The measures of a row of `model.lines`.
+
+        Parameters
+        ----------
+        line
+            The number of the row.
+        """
         (center, width, _), shifts = self.model.lines[line], PROFILES[self.model.profile].shifts
         error, detuning = float(self._errors[line]), np.linspace(0, width + max(shifts), 501)
         depth = np.abs(self.scale * replace(self.model, bin_width=0).each(center + detuning)[line])
@@ -154,7 +178,13 @@ class SpectrumFit:
         return [Resonance(float(at), error, None, None) for at in lowest if at not in centers]
 
     def doubt(self, line: int | None = None) -> Doubt | None:
-        """Why the resonances are not dips, or why `line` is not to be trusted, if so."""
+        """Why the resonances are not dips, or why `line` is not to be trusted, if so.
+
+        Parameters
+        ----------
+        line
+            The row of `model.lines` that would be reported as the one resonance.
+        """
         best, frequency = self._best, self.frequency
         if not len(best.lines):
             return "faint"
