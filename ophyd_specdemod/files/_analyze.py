@@ -239,7 +239,7 @@ def _analysis(
     listed = () if doubt else tuple(dip for _, dip in dips)
     line = line if fit.model.kind == "dip" else fit.main_line
     shift = best.frequency - fit.resonance(line).frequency
-    if recording.chirped and doubt == "faint" and not peaks:
+    if recording.chirped and doubt in ("faint", "wide") and not peaks:
         # Fast chirps cannot drift, so a scan's own, more trusting verdict holds.
         counts = np.interp(recording.frequency, fit.frequency, fit.signal) * len(recording.sweeps)
         found = demodulate(np.maximum(counts, 0), even_sweep(recording.frequency), method)

@@ -16,8 +16,9 @@ Doubt = Literal["faint", "dispersive", "inverted", "bent end", "wide", "edge", "
 _DRIFT_GAIN, _SHAPE_GAIN, _SLOPE_GAIN = 10.0, 6.0, 6.0
 # In χ², beyond its price: what a dip must gain to stand alone on a baseline that drifts or bends.
 _LEAD_OVER_DRIFT = 12.0
-# As a share of the sweep: the widest lone dip on a baseline that bends by a third of its depth.
-_WIDEST_ON_BEND = 0.33
+# As a share of the sweep: the widest lone dip on a baseline that bends by a third of its depth,
+# and the widest that a kink may explain nearly as well, which is to within this much in χ².
+_WIDEST_ON_BEND, _WIDEST_AS_KINK, _LEAD_OVER_KINK = 0.33, 0.5, 16.0
 
 
 @dataclass(frozen=True)
@@ -187,7 +188,7 @@ class SpectrumFit:
         """
         best, frequency = self._best, self.frequency
         if not len(best.lines):
-            return "faint"
+            return "wide" if best.kinks or best.baseline.degree > 1 else "faint"
         row = self.main_line if self._found else best.lines[:, DEPTH].argmax()
         center, width, _ = best.lines[row if line is None else line]
         width += np.ptp(PROFILES[best.profile].shifts)
@@ -208,11 +209,15 @@ class SpectrumFit:
         # The wider a dip, the less its flanks say of the baseline beneath it.
         beneath = self.baseline(frequency) / self.scale
         bend = np.ptp(beneath - np.interp(frequency, frequency[[0, -1]], beneath[[0, -1]]))
-        if width > _WIDEST_ON_BEND * best.points.span and bend > self.model.lines[line, DEPTH] / 3:
+        _, fitted_width, depth = self.model.lines[line]
+        bent, share = bend > depth / 3, max(width, fitted_width) / best.points.span
+        without = replace(best, lines=np.delete(best.lines, line, 0), kinks=())
+        kinked = replace(without, kinks=(*best.kinks, center)).cost - best.cost < _LEAD_OVER_KINK
+        if (bent and (kinked or share > _WIDEST_ON_BEND)) or (kinked and share > _WIDEST_AS_KINK):
             return "wide"
         if self.steps_across()[line] < 1.05:
             return "narrow"
-        lead = replace(best, lines=np.delete(best.lines, line, 0), kinks=()).cost - best.cost
+        lead = without.cost - best.cost
         return "drift" if best.baseline.price and lead < _LEAD_OVER_DRIFT else None
 
     def steps_across(self) -> dict[int, float]:
