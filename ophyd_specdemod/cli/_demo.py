@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,14 @@ def add_to(commands: Any) -> None:
         help="default: bayes if the sample's field can leave the window, otherwise off",
     )
     add("--gradient", action="store_true", help="swing the tip by 20 nm and image dB/dx too")
+    add(
+        "--sweep",
+        choices=["sawtooth", "triangle", "adaptive"],
+        default="sawtooth",
+        help="how the frequency crosses the window (default: sawtooth)",
+    )
+    add("--imperfect", action="store_true", help="give the microscope typical flaws, and calibrate")
+    add("--no-calibration", action="store_true", help="with --imperfect: show the flaws raw")
     add("--seed", type=int, default=0, metavar="N")
     add("--realtime", action="store_true", help="take as long as a real instrument would")
     parser.set_defaults(command=run)
@@ -57,7 +66,9 @@ def run(arguments: Namespace) -> None:
         return raster_scan(scope.detector, scope.stage, x, y, rate, md=metadata)
 
     live = LiveFieldImage()
-    with stored_run(plan, live, arguments.data) as (store, uid):
+    calibrating = arguments.imperfect and not arguments.no_calibration
+    first = partial(_calibrate, scope, arguments.pixel_size, x, y) if calibrating else None
+    with stored_run(plan, live, arguments.data, first) as (store, uid):
         image = load_image(store.client[uid])
     picture = picture_path(store, uid)
     live.figure.savefig(picture, dpi=200, bbox_inches="tight")
@@ -71,8 +82,10 @@ def run(arguments: Namespace) -> None:
 
 def _microscope(arguments: Namespace) -> tuple[Any, tuple[int, ...]]:
     from ..checks import positive
-    from ..sim import read_map, simulated_microscope
+    from ..sim import Flaws, read_map, simulated_microscope
 
+    if arguments.no_calibration and not arguments.imperfect:
+        raise ValueError("Only --imperfect calibrates. Add it, or leave out --no-calibration.")
     sample, bias, strongest = arguments.sample, _USUAL_BIAS, 0.0
     shape: tuple[int, ...] = (40, 60) if arguments.gradient else (100, 100)
     if sample in ("flake", "strip"):
@@ -92,15 +105,36 @@ def _microscope(arguments: Namespace) -> tuple[Any, tuple[int, ...]]:
         bias=float(bias),
         fork_amplitude=_FORK_AMPLITUDE if arguments.gradient else 0.0,
         realtime=arguments.realtime,
+        flaws=Flaws.typical() if arguments.imperfect else None,
     )
     search_range = scope.detector.search_range
     search_range.put(max(search_range.get(), 1.1 * strongest))
     if arguments.gradient:
         scope.detector.configure({"gradiometry": True, "dwell": 5e-6})
     scope.detector.method.put(arguments.method)
+    scope.detector.sweep_shape.put(arguments.sweep)
     tracking = "bayes" if strongest > _UNTRACKED_RANGE else "off"
     scope.detector.tracking.put(arguments.tracking or tracking)
     return scope, shape
+
+
+def _calibrate(scope: Any, pixel_size: float, x: Any, y: Any, engine: Any) -> None:
+    """As a user would. A calibration that is refused leaves its flaw in the image."""
+    from ..plans import calibrate, calibrate_lag
+
+    detector, stage = scope.detector, scope.stage
+    pixels = min(max(x[2], 100), 200)
+    area = (0, (pixels - 1) * pixel_size, pixels), (0, max(y[1], 20 * pixel_size), 4)
+    for plan in (calibrate(detector), calibrate_lag(detector, stage, *area)):
+        print(f"Running {plan.__name__} on the simulated microscope")
+        try:
+            engine(plan)
+        except RuntimeError as refusal:
+            print(refusal)
+    print(
+        f"The delay is now {detector.delay.get() * 1e6:.1f} µs, and the stage's lag "
+        f"{stage.measured_lag.get() * 1e3:.1f} ms"
+    )
 
 
 def _report(image: Any, truth: Any) -> None:
@@ -117,8 +151,24 @@ def _report(image: Any, truth: Any) -> None:
             f"Error against the simulated truth, where valid: {rms * 1e6:.1f} µT RMS, "
             f"{median * 1e6:.1f} µT median"
         )
+        _report_honesty(image.field.values[valid], image.field_error.values[valid], truth[valid])
     if wrong.any():
         print(f"Over 15 MHz off: {wrong.mean():.2%}, and valid too: {(wrong & valid).mean():.2%}")
+
+
+def _report_honesty(field: Any, error_bar: Any, truth: Any) -> None:
+    import numpy as np
+
+    error, spread = field - truth, truth - truth.mean()
+    offset = f"{error.mean() * 1e6:+.1f} ± {error.std() / np.sqrt(len(error)) * 1e6:.1f} µT"
+    # Over an even field there is no gain to measure.
+    if (size := np.linalg.norm(spread)) > 2 * error_bar.mean():
+        gain = 1 + spread @ error / size**2
+        print(f"Gain {gain:.3f} ± {error.std() / size:.3f}, offset {offset}")
+    else:
+        print(f"Offset {offset}")
+    covered = np.mean(np.abs(error) <= error_bar)
+    print(f"Coverage {covered:.1%}: the error bars that hold the truth, ideally 68.3%")
 
 
 def _report_gradient(image: Any, scope: Any) -> None:

@@ -9,8 +9,13 @@ from typing import Any
 
 
 @contextmanager
-def stored_run(plan: Callable[[], Any], live: Any, data: str) -> Iterator[tuple[Any, str]]:
-    """Run the plan into the store at `data`. Gives the store, still open, and the run's uid."""
+def stored_run(
+    plan: Callable[[], Any], live: Any, data: str, first: Callable[[Any], None] | None = None
+) -> Iterator[tuple[Any, str]]:
+    """Run the plan into the store at `data`. Gives the store, still open, and the run's uid.
+
+    `first` is given the RunEngine beforehand, for runs of its own.
+    """
     from bluesky import RunEngine
     from bluesky.utils import RunEngineInterrupted
 
@@ -24,6 +29,8 @@ def stored_run(plan: Callable[[], Any], live: Any, data: str) -> Iterator[tuple[
     with open_store(data) as store:
         engine.subscribe(store)
         try:
+            if first:
+                first(engine)
             (uid,) = engine(plan(), live)
         except RunEngineInterrupted:
             engine.abort()

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray
@@ -29,6 +31,8 @@ def test_demo_then_export_from_another_process(tmp_path):
         (["demo", "--rate", "5000"], "shorter than one sweep"),
         (["demo", "--sample", "nowhere.npy"], "No sample"),
         (["demo", "--method", "guess"], "method must be"),
+        (["demo", "--no-calibration"], "--imperfect"),
+        (["demo", "--sweep", "triangle", "--method", "phase"], "needs a sawtooth"),
         (["export", "out.nc"], "no data folder"),
         (["export", "out.doc"], "End its name"),
     ],
@@ -49,3 +53,15 @@ def test_a_map_beyond_the_usual_search_range(tmp_path, capsys, offset):
     output = capsys.readouterr().out
     assert "100.00% valid" in output
     assert "Over 15 MHz off" not in output
+
+
+@pytest.mark.slow
+def test_calibrating_mends_the_imperfect_microscope(tmp_path, capsys):
+    def report(*options):
+        common = ["--imperfect", "--shape", "16x60", "--rate", "10", "--data", str(tmp_path)]
+        assert main(["demo", *common, *options]) == 0
+        output = capsys.readouterr().out
+        return [float(re.search(rf"{name} ([\d.]+)", output)[1]) for name in ("Gain", "Coverage")]
+
+    assert report("--no-calibration")[1] < 60
+    assert report() == [pytest.approx(1, abs=0.03), pytest.approx(68, abs=5)]
