@@ -56,7 +56,7 @@ class LiveLag(LiveReport):
         speed = (x[1] - x[0]) * about["rate"]
         rows = [_mean_fields(records, row) for row in {record["row"] for record in records}]
         # The row on which a shift shows best.
-        shown = max(rows, key=lambda pair: np.nansum(np.diff(pair).prod(0)))
+        shown = max(rows, key=lambda pair: np.nansum(np.diff(pair.mean(0)[::3]) ** 2))
         latest = lags[-1] if np.isfinite(lags[-1]) else about["lag"]
         for axes, name, lag in ((before, "Previous", about["lag"]), (after, "New", latest)):
             for field, sign, label in zip(shown, (1, -1), ("trace", "retrace"), strict=True):

@@ -8,13 +8,13 @@ import numpy as np
 from ophyd_specdemod.checks import positive
 from ophyd_specdemod.demod.model import Floats
 from ophyd_specdemod.devices import SpectrumDemodDetector, Stage
-from ophyd_specdemod.devices.requests import ScanSettings
+from ophyd_specdemod.devices.requests import Record, ScanSettings
 from ophyd_specdemod.documents import RETRACE, Quantity
 from ophyd_specdemod.imaging import flown_field, shift_between
 
 from ._field_scan import FieldScan
 from ._grid import Raster
-from ._measuring import Plan, check_detector, scanning
+from ._measuring import Plan, check_detector, measure, scanning
 from ._stream import EventStream
 
 _EXTRAS = {
@@ -25,7 +25,8 @@ _EXTRAS = {
 }
 _MOST_PASSES = 8
 _LEAST_PIXELS = 16
-_LONGEST_LAG = 0.25
+# Seconds.
+_LONGEST_LAG, _SETTLING = 0.25, 0.25
 # Seconds. A stage cannot lead its command, but noise and the counter's delay can make it seem to.
 _SEEMING_LEAD = 3e-3
 
@@ -93,6 +94,9 @@ def calibrate_lag(
     def one_pass() -> Plan[tuple[float, float] | None]:
         passes.append(np.full((2, *grid.shape), np.nan))
         for row in range(grid.shape[0]):
+            # The stage cannot know yet how long to wait for the row's start.
+            wait = Record(sweeps=scan.settings.sweeps_in(_SETTLING))
+            yield from measure(detector, wait, scan.scanner.move(grid.points(row)[0]))
             compute, _ = yield from scan.take(row)
             if not (values := dict(compute())):
                 stream.add({})

@@ -70,7 +70,8 @@ class _Rows:
 
     def aligned(self, gap: int) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         """Both sets of rows where they overlap, once one is moved by `gap` pixels."""
-        one, other = _overlap(self._known[0].shape[1], gap)
+        width = self._known[0].shape[1]
+        one, other = (slice(max(k, 0), width + min(k, 0)) for k in (gap, -gap))
         known = self._known[0][:, one] & self._known[1][:, other]
         return self._filled[0][:, one], self._filled[1][:, other], known
 
@@ -130,24 +131,20 @@ class _Rows:
         return max(float(products[both].mean()), 0.0) if both.any() else 0.0
 
     def _best_gap(self, gaps: NDArray[np.int64], usual: int, scale: float) -> int | None:
-        forth, back = (_smooth(rows, scale) for rows in self._filled)
-        mismatch, width = np.full(len(gaps), np.inf), forth.shape[1]
+        mismatch = np.full(len(gaps), np.inf)
         for index, gap in enumerate(gaps.tolist()):
-            one, other = _overlap(width, gap)
-            if (known := self.aligned(gap)[2]).sum() >= _BLOCK:
-                mismatch[index] = np.mean((forth[:, one] - back[:, other])[known] ** 2)
+            forth, back, known = self.aligned(gap)
+            if known.sum() >= _BLOCK:
+                mismatch[index] = np.mean(_smooth(forth - back, scale)[known] ** 2)
         if not np.isfinite(best := mismatch.min()):
             return None
         close = mismatch <= best * (1 + _TIE * np.sqrt(5 * scale / self._known[0].sum()))
         # A repeating pattern rarely repeats in whole pixels, so allow for half a pixel's misfit.
-        close |= mismatch <= best + np.mean(np.diff(forth) * np.diff(back)) / 4
+        forth, back, _ = self.aligned(int(gaps[mismatch.argmin()]))
+        close |= mismatch <= best + np.mean(_smooth(forth, scale, 1) * _smooth(back, scale, 1)) / 4
         runs = ndimage.label(close)[0]
         chosen = runs == runs[np.where(close, np.abs(gaps - usual), np.inf).argmin()]
         return int(gaps[np.where(chosen, mismatch, np.inf).argmin()])
-
-
-def _overlap(width: int, gap: int) -> tuple[slice, slice]:
-    return slice(max(gap, 0), width + min(gap, 0)), slice(max(-gap, 0), width + min(-gap, 0))
 
 
 def _filled(rows: Floats) -> Floats:
@@ -159,7 +156,7 @@ def _filled(rows: Floats) -> Floats:
 
 
 def _smooth(rows: Floats, scale: float, order: int = 0) -> Floats:
-    return ndimage.gaussian_filter1d(rows, scale, axis=1, order=order, mode="nearest")
+    return ndimage.gaussian_filter1d(rows, scale, axis=1, order=order, mode="reflect")
 
 
 def _blocks(values: Floats, scale: float, rows: int) -> Floats:
