@@ -125,8 +125,12 @@ def _calibrate(scope: Any, pixel_size: float, x: Any, y: Any, engine: Any) -> No
     detector, stage = scope.detector, scope.stage
     pixels = min(max(x[2], 100), 200)
     area = (0, (pixels - 1) * pixel_size, pixels), (0, max(y[1], 20 * pixel_size), 4)
-    for plan in (calibrate(detector), calibrate_lag(detector, stage, *area)):
-        print(f"Running {plan.__name__} on the simulated microscope")
+    plans = {
+        "calibrate": calibrate(detector),
+        "calibrate_lag": calibrate_lag(detector, stage, *area),
+    }
+    for name, plan in plans.items():
+        print(f"Running {name} on the simulated microscope")
         try:
             engine(plan)
         except RuntimeError as refusal:

@@ -81,7 +81,7 @@ class ZeroFilter:
         (state, spread), weights = self._predicted(time), self._weights()
         mean = weights @ (values := state @ of)
         variance = weights @ (spread @ of @ of + (values - mean) ** 2)
-        return float(mean), float(np.sqrt(max(variance, 0)))
+        return float(mean), max(float(variance), 0.0) ** 0.5
 
     def _predicted(self, time: float) -> tuple[Floats, Floats]:
         gap = 0.0 if self._time is None else time - self._time
