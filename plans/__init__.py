@@ -3,6 +3,7 @@
 from ._benchmark import sensitivity_benchmark
 from ._calibrate import calibrate
 from ._delay import calibrate_delay
+from ._follow import follow_scan
 from ._lag import calibrate_lag
 from ._odmr import odmr_spectrum
 from ._queue import annotate_devices as _annotate_devices
@@ -18,6 +19,7 @@ __all__ = [
     "calibrate_delay",
     "calibrate_lag",
     "find_resonance",
+    "follow_scan",
     "iso_b_scan",
     "odmr_spectrum",
     "photoluminescence_scan",

@@ -12,6 +12,7 @@ _DEVICES = {
         "annotation": "typing.Union[Stage, tuple[Axis, Axis]]",
         "devices": {"Stage": [":.*"], "Axis": _AXES},
     },
+    "scanner": {"annotation": "Scanner", "devices": {"Scanner": [":.*"]}},
     "positioner": {"annotation": "Axis", "devices": {"Axis": _AXES}},
     "signals": {
         "annotation": "typing.Optional[list[Signal]]",

@@ -5,11 +5,35 @@ import re
 import sys
 from collections.abc import Sequence
 
-from . import _analyze, _benchmark, _check, _demo, _export, _reconstruct, _replay, _reprocess, _runs
+from . import (
+    _analyze,
+    _benchmark,
+    _check,
+    _demo,
+    _export,
+    _reconstruct,
+    _replay,
+    _reprocess,
+    _runs,
+    _scan,
+    _shell,
+)
 
 __all__ = ["main"]
 
-_COMMANDS = [_demo, _check, _runs, _replay, _export, _reprocess, _reconstruct, _analyze, _benchmark]
+_COMMANDS = [
+    _demo,
+    _check,
+    _scan,
+    _shell,
+    _runs,
+    _replay,
+    _export,
+    _reprocess,
+    _reconstruct,
+    _analyze,
+    _benchmark,
+]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

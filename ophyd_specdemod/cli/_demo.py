@@ -72,7 +72,7 @@ def run(arguments: Namespace) -> None:
         image = load_image(store.client[uid])
     picture = picture_path(store, uid)
     live.figure.savefig(picture, dpi=200, bbox_inches="tight")
-    _report(image, scope.true_field(image.x, image.y))
+    report_error(image, scope.true_field(image.x, image.y))
     if arguments.gradient:
         _report_gradient(image, scope)
     print(f"Run {uid[:8]} is stored in {store.location}")
@@ -141,7 +141,7 @@ def _calibrate(scope: Any, pixel_size: float, x: Any, y: Any, engine: Any) -> No
     )
 
 
-def _report(image: Any, truth: Any) -> None:
+def report_error(image: Any, truth: Any) -> None:
     import numpy as np
 
     from ..demod import GYROMAGNETIC_RATIO

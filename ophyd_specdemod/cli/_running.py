@@ -3,9 +3,13 @@
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
+
+# A server is asked for no more runs than this.
+_RECENT_RUNS = 100
 
 
 @contextmanager
@@ -25,7 +29,7 @@ def stored_run(
     list(plan())
     # An error gets one line from `main`, not a traceback from the RunEngine.
     logging.getLogger("bluesky").setLevel(logging.CRITICAL)
-    engine = RunEngine()
+    engine = RunEngine({"scan_id": last_scan_number(data)})
     with open_store(data) as store:
         engine.subscribe(store)
         try:
@@ -33,9 +37,24 @@ def stored_run(
                 first(engine)
             (uid,) = engine(plan(), live)
         except RunEngineInterrupted:
-            engine.abort()
+            for uid in engine.abort():
+                print(f"Stopped. Run {uid[:8]} is stored as far as it got, in {store.location}")
             raise KeyboardInterrupt from None
         yield store, uid
+
+
+def last_scan_number(data: str) -> int:
+    """The highest in the store, so that a script that counted from 1 causes no repeats."""
+    from ..store import list_runs
+
+    try:
+        with closing(list_runs(data)) as runs:
+            recent = islice(runs, _RECENT_RUNS if "://" in data else None)
+            numbers = [run["start"].get("scan_id") for run in recent]
+    except ValueError:
+        # There is no store yet, or one that opening it will complain of.
+        return 0
+    return max((number for number in numbers if isinstance(number, int)), default=0)
 
 
 def picture_path(store: Any, uid: str) -> Path:

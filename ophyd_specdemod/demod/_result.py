@@ -18,6 +18,7 @@ class Reason(IntEnum):
     RETUNING = 5
     NOT_SCANNED = 6
     CLIPPED = 7
+    UNPLACED = 8
 
     @property
     def text(self) -> str:
@@ -33,6 +34,7 @@ _TEXTS = {
     Reason.RETUNING: "the window was being retuned",
     Reason.NOT_SCANNED: "not scanned",
     Reason.CLIPPED: "the photodiode's signal clipped",
+    Reason.UNPLACED: "the AFM's pulses do not say where the tip was",
 }
 
 

@@ -1,5 +1,6 @@
 """Ophyd bases for the instruments, and the detector that is composed of them."""
 
+from ._afm import AFMScanner, Frame
 from ._awg import AWG, Chirp
 from ._counter import Counter
 from ._detector import SpectrumDemodDetector
@@ -13,9 +14,11 @@ from .requests import Measurements
 
 __all__ = [
     "AWG",
+    "AFMScanner",
     "Chirp",
     "Counter",
     "Flight",
+    "Frame",
     "InstrumentError",
     "LocalOscillator",
     "Measurements",

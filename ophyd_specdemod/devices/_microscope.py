@@ -1,9 +1,10 @@
 """A detector, its instruments and a stage, kept together."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
+from ._afm import AFMScanner
 from ._awg import AWG
 from ._counter import Counter
 from ._detector import SpectrumDemodDetector
@@ -15,11 +16,15 @@ from .microwaves import switch_off
 
 @dataclass(frozen=True)
 class Microscope:
-    """`stage` is a `Stage`, or anything with ordinary positioners as `x` and `y`."""
+    """`stage` is a `Stage`, or anything with ordinary positioners as `x` and `y`.
+
+    `scanner` is there where an AFM controller does the scanning.
+    """
 
     detector: SpectrumDemodDetector
     stage: Any
     coil: Any = None
+    scanner: AFMScanner | None = field(default=None, kw_only=True)
 
     def __enter__(self) -> Self:
         return self
@@ -36,9 +41,11 @@ class Microscope:
             return
         # Callbacks run last to first.
         with ExitStack() as steps:
-            for instrument in (self.stage, self.counter, self.lo, self.awg):
+            for instrument in (self.scanner, self.stage, self.counter, self.lo, self.awg):
                 if isinstance(instrument, Instrument):
                     steps.callback(instrument.close)
+            if self.scanner is not None:
+                steps.callback(self.scanner.stop)
             steps.callback(switch_off, self.awg, self.lo)
             steps.callback(self.detector.unstage)
             if isinstance(self.stage, Stage):

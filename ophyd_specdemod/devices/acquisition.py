@@ -129,11 +129,19 @@ class Acquisition:
         times = np.mean([np.concatenate([t for _, t in parts]) for parts in taken.values()], 0)
         return {side: Visits.join([v for v, _ in parts]) for side, parts in taken.items()}, times
 
+    def start_following(self, model: Model) -> Recorder:
+        """Count an AFM's pulses too. The caller reads the counter, while `is_counting`."""
+        self._stream = self._start_counting(True, model, pixel_clock=True)
+        return self._stream
+
+    def is_counting(self, recorder: object) -> bool:
+        return self._stream is recorder
+
     def stop_counting(self) -> None:
         self._stream = None
         self.counter.finish()
 
-    def _start_counting(self, tracked: bool, model: Model | None) -> Recorder:
+    def _start_counting(self, tracked: bool, model: Model | None, **inputs: bool) -> Recorder:
         microwaves, tracker = self.microwaves, self.tracker if tracked else None
         self._stream, shaped, model = None, tracked or model is not None, model or self.model
         if shaped or microwaves.table:
@@ -148,7 +156,7 @@ class Acquisition:
             moves = Moves(windows=microwaves.windows, retune_loss=retune / (1 + retune))
             microwaves.move(tracker.aim(microwaves.aim, moves))
         self.counter.sleep(max(microwaves.settled_at - self.counter.now(), 0))
-        self.counter.start(self.settings.sweep.dwell, fork=self.settings.fork is not None)
+        self.counter.start(self.settings.sweep.dwell, fork=self.settings.fork is not None, **inputs)
         parts = self.counter, microwaves, model, self.settings.fork, self.cancel
         recorder = TrackingRecorder(*parts, tracker) if tracker else Recorder(*parts)
         self.on_counting()

@@ -67,6 +67,7 @@ EVERY_QUANTITY = {
     **RAW,
     **SHAPED,
     **ANALOG,
+    "placement": Quantity("|u1", "1", 0, "Placement by the AFM's clock"),
     **SUMMARY,
     "row": Quantity("<i8", "1", 0, "Row"),
     "repair_time": Quantity("<f8", "s", 3, "Time spent on repairs"),

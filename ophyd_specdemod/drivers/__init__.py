@@ -5,6 +5,7 @@ None of them has run on hardware; docs/drivers.md says how each was tested.
 
 from ._generators import SG380, SGS100A, SMB100A
 from ._iq import IQCorrection
+from ._nanonis import NanonisScanner
 from ._ni_counter import NICounter
 from ._ni_stage import NIStage, PiezoAxis
 from ._signal_lo import SignalLO
@@ -18,6 +19,7 @@ __all__ = [
     "IQCorrection",
     "NICounter",
     "NIStage",
+    "NanonisScanner",
     "PiezoAxis",
     "SignalLO",
     "SpectrumAWG",

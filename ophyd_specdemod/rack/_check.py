@@ -6,6 +6,7 @@ from functools import partial
 
 from ..checks import finite
 from ..devices import InstrumentError, Microscope, Photodiode
+from ._scanner import scanner_state
 from ._verdicts import Checks, Failed
 
 
@@ -84,6 +85,8 @@ def check_microscope(
             run("AWG hop", checks.awg_hop, sound)
         if scope.stage is not None:
             run("stage", partial(checks.stage, move_stage), counting or not move_stage)
+        if scope.scanner is not None:
+            run("scanner", partial(scanner_state, scope), counting)
     finally:
         run("switch off", checks.switch_off)
     return findings

@@ -13,6 +13,7 @@ from ..devices.microwaves import switch_off
 from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG, TimeTaggerCounter
 from ._calibration import stored_calibration
 from ._epics import epics_lo, epics_motors
+from ._scanner import with_scanner
 from ._schema import Setup, checked_setup
 from ._tables import read_toml
 
@@ -76,6 +77,7 @@ def load_microscope(
             else:
                 scope = _connected(setup, supplied, on_failure)
             _configure(scope, setup)
+            scope = with_scanner(scope, setup.get("scanner"))
             on_failure.pop_all()
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

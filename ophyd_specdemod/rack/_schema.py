@@ -18,6 +18,7 @@ from ..drivers.options import (
     require_locked_clocks,
     tagger_channels,
 )
+from ._scanner import check_scanner_table, scanner_table
 from ._tables import Table, as_table
 from ._values import Reader, choice, flag, interval, quantity, text, unit_size
 
@@ -168,9 +169,15 @@ def checked_setup(document: Mapping[str, Any], supplied: Collection[str]) -> Set
     document, lag = _without_lag(document)
     setup: Setup = Table(
         {"limits": Table({"max_power": quantity("dBm")}), "detector": _detector_table()},
-        {"simulation": _SIMULATION, "calibration": _CALIBRATION, **instruments},
+        {
+            "simulation": _SIMULATION,
+            "calibration": _CALIBRATION,
+            "scanner": scanner_table,
+            **instruments,
+        },
     )("", document)
     setup["lag"] = lag
+    check_scanner_table(setup)
     most = setup["limits"]["max_power"]
     if (power := setup["detector"].setdefault("power", min(0.0, most))) > most:
         raise ValueError(f"detector.power, {power:g} dBm, is over limits.max_power, {most:g} dBm.")

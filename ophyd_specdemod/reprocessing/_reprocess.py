@@ -31,7 +31,7 @@ from ..documents import (
     quantity_of,
     stem_of,
 )
-from ..imaging import bin_rows, binned_extent, only_visit, zeroed
+from ..imaging import bin_rows, binned_extent, only_visit, with_placement, zeroed
 from ._lag import LagCorrection
 
 Values = dict[str, Any]
@@ -172,7 +172,7 @@ class _Estimator:
         found = self.reducer.reduce(passes)
         values |= only_visit(found) if single else found
         results = {name: v for name, v in values.items() if stem_of(name) not in PER_BIN}
-        return self.lag.results(zeroed(results))
+        return self.lag.results(zeroed(with_placement(results)))
 
     def _name(self, key: str) -> str:
         return key.removeprefix(self._prefix)

@@ -1,5 +1,6 @@
 """A simulated microscope: one probe over one sample, behind the same devices as a real one."""
 
+from ._afm import SimulatedAFM
 from ._flaws import Flaws
 from ._hematite import hematite
 from ._microscope import SimulatedMicroscope, simulated_microscope
@@ -11,6 +12,7 @@ __all__ = [
     "Flaws",
     "Probe",
     "Sample",
+    "SimulatedAFM",
     "SimulatedMicroscope",
     "field_map",
     "flake",

@@ -100,6 +100,7 @@ class SimulatedCounter(Counter):
     """Poisson photons in a 32-bit counter, with a buffer of ten seconds."""
 
     has_fork_reference = True
+    has_pixel_clock = True
 
     def __init__(self, world: World, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -143,6 +144,10 @@ class SimulatedCounter(Counter):
             self._edges_read - count, self._edges_read
         )
         return (edges * self._world.fork_frequency).astype(np.int64).astype(np.uint32)
+
+    def _read_pixel_clock_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
+        edges = np.arange(self._edges_read - count, self._edges_read) * self._dwell
+        return np.searchsorted(self._world.pixel_pulses, self.started_at + edges).astype(np.uint32)
 
     def _elapsed_bins(self) -> int:
         return max(int((self.now() - self.started_at) / self._dwell + 1e-3), 0)

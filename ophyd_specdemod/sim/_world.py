@@ -59,6 +59,7 @@ class World:
     awg_on: History = field(default_factory=lambda: History(0.0))
     chirp: Chirp = field(default_factory=lambda: Chirp(30e6, 1e3))
     chirp_start: float = 0.0
+    pixel_pulses: Floats = field(default_factory=lambda: np.zeros(0))
     on_counter_start: Callable[[float], None] | None = None
     _laser: Laser = field(default_factory=Laser, init=False)
     _spin: SlowSpin = field(default_factory=SlowSpin, init=False)

@@ -19,7 +19,7 @@ from ophyd.utils import LimitError
 
 from ophyd_specdemod import load_trace, plans, reprocess
 from ophyd_specdemod.devices import Flight, Measurements
-from ophyd_specdemod.sim import Sample, simulated_microscope
+from ophyd_specdemod.sim import Sample, SimulatedAFM, simulated_microscope
 from tests.support import ROOT, Documents, microwaves_on, rms
 
 RAMP = Sample(lambda x, y: 100e-6 * (x - np.round(x, -1)) + 0 * y)
@@ -51,6 +51,7 @@ DRY_RUNS = {
     "raster_scan": (lambda s: (s.stage, *AXES), 3),
     "photoluminescence_scan": (lambda s: ((s.stage.x, s.stage.y), *AXES), 3),
     "iso_b_scan": (lambda s: (s.stage, *AXES, [0, 1e-4]), 3),
+    "follow_scan": (lambda s: (SimulatedAFM(s), (0, 1, 8), AXES[1]), 3),
     "time_trace": (lambda s: (2,), 4),
     "odmr_spectrum": (lambda s: (2.78e9, 2.84e9), 3),
     "calibrate": (lambda s: (), 40),
