@@ -33,8 +33,10 @@ def list_runs(location: str | os.PathLike[str]) -> Generator[dict[str, Any], Non
 
 def _latest_first(place: _place.Place) -> Iterator[dict[str, Any]]:
     refused: dict[str, Any] = {}
+    # In this order, since a run may move from its journal to the catalog meanwhile.
+    is_behind = bool(place.waiting())
     runs = [] if place.url else _list_cache.cached(place.folder)
-    if runs is None or place.waiting():
+    if runs is None or is_behind:
         with closing(Link(place, secrets.token_hex(4))) as link:
             backlog = Backlog(link)
             backlog.catch_up(None, needs_all=True)
