@@ -1,6 +1,8 @@
 """Reading a stored run, from a databroker header or a Tiled client alike."""
 
+import io
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from ..demod.calibration import parse
 from ._format import FIT, METADATA_KEY, check_version, kind_of
 from ._image import Document, detector_name, settings_of
 from ._replayed import ReplayedRun
+
+_ARROW = "application/vnd.apache.arrow.file"
 
 
 def regular(values: NDArray[Any]) -> NDArray[Any]:
@@ -64,12 +68,16 @@ class StoredRun:
         if self.stream is None:
             return {"seq_num": np.empty(0, int)}
         known = [key for key in keys if key in self.descriptor["data_keys"] or key == "time"]
-        data = self.stream.read(variables=[*known, "seq_num"])
-        return {key: regular(np.asarray(data[key])) for key in (*known, "seq_num")}
+        listed = self._lists_in_table(known)
+        others = [key for key in (*known, "seq_num") if key not in listed]
+        data = self.stream.read(variables=others)
+        return listed | {key: regular(np.asarray(data[key])) for key in others}
 
     def rows(self, key: str, rows: slice) -> NDArray[Any]:
         """Some events' worth of an array that is too large to read whole."""
         assert self.stream is not None
+        if listed := self._lists_in_table([key]):
+            return listed[key][rows]
         return regular(np.asarray(self.stream[key][rows]))
 
     def sibling(self, uid: str) -> "StoredRun":
@@ -89,6 +97,24 @@ class StoredRun:
             later = self._run.parent.search(Eq(f"start.{key}", first)).values()
         began = self if first == self.start["uid"] else self.sibling(first)
         return [began, *sorted(map(StoredRun, later), key=lambda run: run.start["time"])]
+
+    @cached_property
+    def _table(self) -> Any:
+        return getattr(self.stream, "base", {}).get("internal")
+
+    def _lists_in_table(self, keys: list[str]) -> dict[str, NDArray[Any]]:
+        """The arrays that `TiledWriter` put in the table. Tiled's own read turns them into text."""
+        if self._table is None:
+            return {}
+        import pyarrow
+
+        schema = self._table.structure().arrow_schema_decoded
+        wanted = [f.name for f in schema if f.name in keys and pyarrow.types.is_nested(f.type)]
+        if not wanted:
+            return {}
+        self._table.export(buffer := io.BytesIO(), wanted, format=_ARROW)
+        table = pyarrow.ipc.open_file(buffer.getvalue()).read_all()
+        return {key: regular(table[key].to_numpy(zero_copy_only=False)) for key in wanted}
 
 
 def calibration_text(name: str, value: Any) -> str:
