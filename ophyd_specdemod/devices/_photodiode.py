@@ -124,7 +124,9 @@ class Photodiode(Counter):
             light = np.r_[light, volts.mean(1)]
             clipped = np.r_[clipped, volts.max(1) >= _CLIPS_AT * abs(self._range)]
         if measured:
-            self._measure_scale(*(each[:measured].reshape(sweeps, -1) for each in (light, clipped)))
+            self._measure_scale(
+                light[:measured].reshape(sweeps, -1), clipped[:measured].reshape(sweeps, -1)
+            )
         self._ahead = light[count:], clipped[count:]
         return light[:count], clipped[:count]
 
