@@ -6,6 +6,7 @@ from ._calibration import LiveCalibration
 from ._delay import LiveDelay
 from ._image import LiveFieldImage
 from ._lag import LiveLag
+from ._power import LivePower
 from ._sensitivity import LiveSensitivity
 from ._spectrum import LiveSpectrum
 from ._trace import LiveTrace
@@ -15,6 +16,7 @@ __all__ = [
     "LiveDelay",
     "LiveFieldImage",
     "LiveLag",
+    "LivePower",
     "LiveSensitivity",
     "LiveSpectrum",
     "LiveTrace",

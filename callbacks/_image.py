@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from ophyd_specdemod.documents import METADATA_KEY, ImageBuilder, channels, detector_name
 from ophyd_specdemod.documents.picture import Picture, main_channels, panels, reason_for, run_title
+from ophyd_specdemod.imaging import FrameStack, image_builder
 
 from ._figure import Document, LiveFigure
 
@@ -13,14 +14,15 @@ class LiveFieldImage(LiveFigure):
 
     Pixels that are not valid are grey. `quantity` names any of the image's variables. By default
     it is the field, with the gradient beside it if there is one, or a quick look's signal.
+    Several frames are shown combined.
     """
 
     def __init__(self, quantity: str | None = None, *, max_rate: float = 4.0) -> None:
         self._quantity = quantity
         self._scan = ""
         self._descriptors: set[str] = set()
-        self._image: tuple[ImageBuilder, list[str], str] | None = None
-        self._drawn: tuple[ImageBuilder, list[Picture]] | None = None
+        self._image: tuple[ImageBuilder | FrameStack, list[str], str] | None = None
+        self._drawn: tuple[ImageBuilder | FrameStack, list[Picture]] | None = None
         super().__init__(max_rate)
 
     def descriptor(self, doc: Document) -> None:
@@ -31,10 +33,10 @@ class LiveFieldImage(LiveFigure):
         scan = start.get(METADATA_KEY, {}).get("continues", start.get("uid"))
         if scan != self._scan:
             names = [self._quantity] if self._quantity else main_channels(_names(start, doc))
-            builder = ImageBuilder.of(start, doc, {*names, *map(reason_for, names)})
+            builder = image_builder(start, doc, {*names, *map(reason_for, names)})
             if builder is None:
                 return
-            if any(name not in builder.arrays for name in names):
+            if any(name not in builder.channels for name in names):
                 raise ValueError(f"This image has no '{names[0]}'. Choose one of its variables.")
             self._descriptors = set()
             self._scan, self._image = scan, (builder, names, run_title(start))
@@ -57,8 +59,14 @@ class LiveFieldImage(LiveFigure):
             ]
             pictures[0].axes.set_title(title, parse_math=False)
             self._drawn = builder, pictures
+        if isinstance(builder, FrameStack):
+            combined = builder.combined()
+            arrays, title = combined.arrays, f"{title}\n{combined.caption}"
+            self._drawn[1][0].axes.set_title(title, parse_math=False, size=10)
+        else:
+            arrays = builder.arrays
         for picture, name in zip(self._drawn[1], names, strict=True):
-            picture.show(builder.arrays[name], builder.arrays[reason_for(name)])
+            picture.show(arrays[name], arrays[reason_for(name)])
 
 
 def _names(start: Document, descriptor: Document) -> list[str]:

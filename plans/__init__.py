@@ -6,6 +6,7 @@ from ._delay import calibrate_delay
 from ._follow import follow_scan
 from ._lag import calibrate_lag
 from ._odmr import odmr_spectrum
+from ._power import tune_power
 from ._queue import annotate_devices as _annotate_devices
 from ._quick_look import iso_b_scan, photoluminescence_scan
 from ._raster import raster_scan, resume_raster
@@ -28,6 +29,7 @@ __all__ = [
     "resume_raster",
     "sensitivity_benchmark",
     "time_trace",
+    "tune_power",
     "zero_at",
 ]
 

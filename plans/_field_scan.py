@@ -130,6 +130,14 @@ class FieldScan(Scan):
 
         return values, passes[""].others
 
+    def predicted(self, side: str) -> Floats | None:
+        """The resonance along the next row, as far as earlier ones tell."""
+        return self._above.get(side)
+
+    def remember(self, side: str, series: Series) -> None:
+        if (known := np.flatnonzero(series.result.valid)).size:
+            self._above[side] = np.interp(np.arange(len(series.guide)), known, series.guide[known])
+
     def _request(self, side: str, **options: Any) -> Record:
         model, sweeps = self._reducer.sides[side].model, self.settings.visit_sweeps
         return Record(sweeps=sweeps, tracked=True, model=model, side=side, **options)
@@ -141,11 +149,12 @@ class FieldScan(Scan):
 
     def _tracked_pass(self, points: Points, order: slice, side: str) -> Plan[_Pass]:
         self.stream.resolve()
-        reducer, clock, above = self._reducer.sides[side], self.detector.counter.now, self._above
+        reducer, clock = self._reducer.sides[side], self.detector.counter.now
+        above = self.predicted(side)
         repairer = Repairer(
-            self.scanner, reducer, side, self.count_rate, self._faint, points, above.get(side)
+            self.scanner, reducer, side, self.count_rate, self._faint, points, above
         )
-        expected = above[side][order] if side in above else None
+        expected = None if above is None else above[order]
         if expected is None and (found := (yield from repairer.search(min(order.step, 0), []))):
             expected = found.center
         request = self._request(side, expected=expected)
@@ -157,6 +166,5 @@ class FieldScan(Scan):
             began = clock()
             series = yield from repairer.repair(series, order)
             spent = clock() - began
-        if (known := np.flatnonzero(series.result.valid)).size:
-            above[side] = np.interp(np.arange(len(points)), known, series.guide[known])
+        self.remember(side, series)
         return _Pass(visits, others, series, spent)

@@ -1,12 +1,14 @@
 """Imaging the field, a line at a time."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from ophyd_specdemod.devices import SpectrumDemodDetector, Stage
 from ophyd_specdemod.documents import StoredRun
 
 from ._field_scan import FieldScan
+from ._frames import FrameScan, repeats
 from ._grid import Raster
 from ._measuring import Plan
 from ._zero import resumed_zero
@@ -35,6 +37,8 @@ def raster_scan(
     snake: bool = True,
     angle: float = 0.0,
     retrace: bool = False,
+    frames: int | None = None,
+    noise: float | None = None,
     signals: Sequence[Any] | None = None,
     between_lines: Callable[[], Any] | None = None,
     every: int = 1,
@@ -61,6 +65,11 @@ def raster_scan(
         Degrees to turn the region by, anticlockwise about its middle.
     retrace
         Scan each line forwards and then backwards, and keep both.
+    frames
+        How often to scan the area. `load_image` combines the frames, corrected for drift. By
+        default once, or with `noise`, up to 100 times.
+    noise
+        Tesla. Later frames skip the rows that are this quiet, and the scan ends once all are.
     signals
         Other devices to record: at each pixel when stepping, after each line when flying.
     between_lines
@@ -73,8 +82,10 @@ def raster_scan(
         Metadata for the run.
     """
     grid = Raster.of(x, y, snake and not retrace, angle)
-    scan = FieldScan(detector, stage, grid, rate, signals, {}, bool(retrace))
-    ours = {"retrace": bool(retrace)}
+    again = repeats(grid, frames, noise)
+    make = partial(FrameScan, about=again) if again else FieldScan
+    scan = make(detector, stage, grid, rate, signals, {}, bool(retrace))
+    ours = {"retrace": bool(retrace), **again}
     return (yield from scan.run("raster_scan", ours, progress, md, None, between_lines, every))
 
 
@@ -125,8 +136,6 @@ def resume_raster(
     )
     done = {int(row) for part in parts for row in part.columns([key]).get(key, ())}
     rows = [row for row in range(grid.shape[0]) if row not in done]
-    if not rows:
-        raise ValueError(f"{first} has all of its lines, so there is nothing to resume.")
     recorded = next((part.settings for part in parts if part.settings), {})
     changes = {
         name: recorded[name]
@@ -135,7 +144,13 @@ def resume_raster(
     }
     if signals:
         _check_same_sampling(parts, stage)
-    scan = FieldScan(detector, stage, grid, ours["rate"], signals, changes, ours["retrace"])
+    again = repeats(grid, ours.get("frames"), ours.get("noise"))
+    make = partial(FrameScan, about=again) if again else FieldScan
+    scan = make(detector, stage, grid, ours["rate"], signals, changes, ours["retrace"])
+    if isinstance(scan, FrameScan):
+        rows = scan.take_over(parts)
+    if not rows:
+        raise ValueError(f"{first} has all of its lines, so there is nothing to resume.")
     units = yield from scan.scanner.units()
     # Format 1 took no units from `describe`.
     if ours["x_units"] and units != (ours["x_units"], ours["y_units"]):
@@ -145,7 +160,7 @@ def resume_raster(
         )
     between_lines = resumed_zero(parts, detector, stage, between_lines)
     carried = {k: v for k, v in first.start.items() if k not in _NOT_CARRIED_OVER}
-    link = {"retrace": ours["retrace"], "continues": first.start["uid"]}
+    link = {"retrace": ours["retrace"], **again, "continues": first.start["uid"]}
     return (
         yield from scan.run(
             "resume_raster", link, progress, carried | (md or {}), rows, between_lines, every

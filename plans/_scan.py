@@ -33,6 +33,8 @@ Row = tuple[Callable[[], Values], Values]
 class Scan:
     """Subclasses say how to prepare and how to take a row."""
 
+    frames = 1
+
     def __init__(
         self,
         detector: SpectrumDemodDetector,
@@ -56,6 +58,16 @@ class Scan:
         self.zero: ZeroKeeper | None = None
 
     def prepare(self) -> Plan[None]:
+        yield from ()
+
+    def wanted(self, row: int) -> Plan[bool]:
+        yield from ()
+        return True
+
+    def event(self, row: int, values: Callable[[], Values]) -> Values:
+        return {**values(), "row": row}
+
+    def finish(self) -> Plan[None]:
         yield from ()
 
     def take(self, row: int) -> Plan[Row]:
@@ -107,7 +119,7 @@ class Scan:
         every: int = 1,
     ) -> Plan[str | None]:
         grid, scanner, signals = self.grid, self.scanner, self.scanner.signals
-        every, rows = whole("every", every), rows or range(grid.shape[0])
+        every, rows = whole("every", every), rows or range(self.frames * grid.shape[0])
         if between_lines is not None and not callable(between_lines):
             raise TypeError("between_lines must be a function that returns a plan, not a plan.")
         if isinstance(between_lines, ZeroAt):
@@ -150,7 +162,7 @@ class Scan:
     def _rows(
         self, rows: Sequence[int], progress: bool, hook: Step | None, every: int
     ) -> Plan[None]:
-        height, width = self.grid.shape
+        height, width, done = self.frames * self.grid.shape[0], self.grid.shape[1], 0
         with tqdm(
             total=height * width,
             initial=(height - len(rows)) * width,
@@ -159,17 +171,18 @@ class Scan:
             disable=not progress,
             mininterval=0.5,
         ) as bar:
-            for done, row in enumerate(rows, 1):
+            for row in rows:
+                if not (yield from self.wanted(row)):
+                    bar.total -= width
+                    continue
+                if hook is not None and done and done % every == 0:
+                    yield from self.stream.flush()
+                    yield from rewindable(self.detector, hook)
                 take = partial(self.take, row)
                 values, others = (
                     yield from self.zero.around(take, self.stream) if self.zero else take()
                 )
-                self.stream.add(partial(_numbered, row, values), others)
+                self.stream.add(partial(self.event, row, values), others)
                 bar.update(width)
-                if hook is not None and done % every == 0 and done < len(rows):
-                    yield from self.stream.flush()
-                    yield from rewindable(self.detector, hook)
-
-
-def _numbered(row: int, values: Callable[[], Values]) -> Values:
-    return {**values(), "row": row}
+                done += 1
+        yield from self.finish()

@@ -10,7 +10,7 @@ import numpy as np
 
 import ophyd_specdemod
 from ophyd_specdemod.demod import LineShape, Sweep
-from ophyd_specdemod.documents import ImageBuilder
+from ophyd_specdemod.imaging import image_builder
 from ophyd_specdemod.sim import Sample
 
 ROOT = Path(__file__).parent.parent
@@ -69,12 +69,15 @@ class Documents(list):
     def column(self, key, stream="primary"):
         return np.array([event["data"][key] for event in self.events(stream)])
 
-    def image(self):
+    def builder(self, **options):
         descriptor = next(d for d in self.of("descriptor") if d["name"] == "primary")
-        builder = ImageBuilder.of(self.of("start")[0], descriptor)
+        builder = image_builder(self.of("start")[0], descriptor, **options)
         for event in self.events():
             builder.place(event["data"], event["seq_num"])
-        return builder.dataset({})
+        return builder
+
+    def image(self, **options):
+        return self.builder(**options).dataset({})
 
     def validate(self):
         for name, doc in self:

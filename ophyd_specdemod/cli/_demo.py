@@ -13,6 +13,8 @@ _USUAL_BIAS = 2.75e-3
 # Keeps the other transition over 80 MHz away where the sample opposes the bias most.
 _LEAST_TOTAL_FIELD = 1.5e-3
 _FORK_AMPLITUDE = 20e-9
+# Pixels along x and y, over all the frames.
+_DRIFT = 2.4, -1.8
 _UNTRACKED_RANGE = 0.4e-3
 _STRONGEST_OF_SHAPES = 0.8e-3
 
@@ -45,6 +47,7 @@ def add_to(commands: Any) -> None:
     )
     add("--imperfect", action="store_true", help="give the microscope typical flaws, and calibrate")
     add("--no-calibration", action="store_true", help="with --imperfect: show the flaws raw")
+    add("--frames", type=int, default=1, metavar="N", help="scan a drifting sample N times")
     add("--seed", type=int, default=0, metavar="N")
     add("--realtime", action="store_true", help="take as long as a real instrument would")
     parser.set_defaults(command=run)
@@ -62,8 +65,14 @@ def run(arguments: Namespace) -> None:
     # The gradient is a small signal: at 100 pixels a second it is lost in the noise.
     rate = (5 if arguments.gradient else 100) if arguments.rate is None else arguments.rate
 
+    frames = arguments.frames
+
     def plan() -> Any:
-        return raster_scan(scope.detector, scope.stage, x, y, rate, md=metadata)
+        if frames > 1:
+            speed = arguments.pixel_size * rate / max(frames * rows * columns, 1)
+            scope.world.sample_drift = _DRIFT[0] * speed, _DRIFT[1] * speed
+            scope.world.drift_start = scope.counter.now()
+        return raster_scan(scope.detector, scope.stage, x, y, rate, frames=frames, md=metadata)
 
     live = LiveFieldImage()
     calibrating = arguments.imperfect and not arguments.no_calibration
@@ -73,6 +82,8 @@ def run(arguments: Namespace) -> None:
     picture = picture_path(store, uid)
     live.figure.savefig(picture, dpi=200, bbox_inches="tight")
     report_error(image, scope.true_field(image.x, image.y))
+    if frames > 1:
+        _report_drift(image, scope)
     if arguments.gradient:
         _report_gradient(image, scope)
     print(f"Run {uid[:8]} is stored in {store.location}")
@@ -173,6 +184,16 @@ def _report_honesty(field: Any, error_bar: Any, truth: Any) -> None:
         print(f"Offset {offset}")
     covered = np.mean(np.abs(error) <= error_bar)
     print(f"Coverage {covered:.1%}: the error bars that hold the truth, ideally 68.3%")
+
+
+def _report_drift(image: Any, scope: Any) -> None:
+    x, y = (1e3 * image[name].values[-1] for name in ("drift_x", "drift_y"))
+    middle = (scope.counter.now() - scope.world.drift_start) * (1 - 0.5 / image.frames)
+    true_x, true_y = (1e3 * speed * middle for speed in scope.world.sample_drift)
+    print(
+        f"Drift at the last of {image.frames} frames: ({x:.0f}, {y:.0f}) nm, "
+        f"against a simulated ({true_x:.0f}, {true_y:.0f}) nm"
+    )
 
 
 def _report_gradient(image: Any, scope: Any) -> None:

@@ -68,10 +68,11 @@ def _check_target(picture: Path, overwrite: bool) -> None:
 
 def _figure_for(run: Any, quantity: str | None) -> Any:
     from .. import callbacks
-    from ..documents import ImageBuilder, kind_of
+    from ..documents import kind_of
+    from ..imaging import image_builder
 
-    if image := ImageBuilder.of(run.start, run.descriptor):
-        return callbacks.LiveFieldImage(quantity and one_of("--quantity", quantity, image.arrays))
+    if image := image_builder(run.start, run.descriptor):
+        return callbacks.LiveFieldImage(quantity and one_of("--quantity", quantity, image.channels))
     if quantity:
         raise ValueError(f"{run} is not an image. Leave out --quantity.")
     for report in (getattr(callbacks, name) for name in callbacks.__all__):

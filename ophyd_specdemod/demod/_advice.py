@@ -13,7 +13,7 @@ from ._theory import cramer_rao_sensitivity, information, light
 from .spin import GYROMAGNETIC_RATIO
 
 # The share of the window in which the likelihood estimator is free of bias.
-_USABLE = 0.8
+USABLE = 0.8
 # In a window of fewer linewidths than this, width and contrast cannot be told apart.
 _LEAST_ALPHA = 2.0
 # How far over the Cramér-Rao bound false dips may push the noise.
@@ -49,17 +49,17 @@ def recommend_settings(
     cramer_rao_sensitivity(line, count_rate, positive("max_span", max_span), bins=bins)
     spread = not_negative("field_range", field_range) * GYROMAGNETIC_RATIO
     wanted = math.inf if noise is None else positive("noise", noise) * GYROMAGNETIC_RATIO
-    if spread / _USABLE > max_span:
+    if spread / USABLE > max_span:
         raise ValueError(
             f"A field range of {field_range * 1e3:g} mT needs a span over {max_span / 1e6:g} MHz. "
             "Use tracking, and give twice the largest step between pixels as field_range (tesla)."
         )
     offsets = spread * ((np.arange(16) + 0.5) / 16 - 0.5)
-    least = min(max(spread / _USABLE, _LEAST_ALPHA * line.linewidth), max_span)
+    least = min(max(spread / USABLE, _LEAST_ALPHA * line.linewidth), max_span)
     spans = np.minimum(np.ceil(least * np.geomspace(1, 2, 15) / 1e5) * 1e5, max_span)
     variances = [np.mean(1 / information(line, span, offsets, bins)) for span in spans]
     span, variance = float(spans[np.argmin(variances)]), min(variances)
-    with_false_dips = _error_model(line, span, offsets, bins)
+    with_false_dips = error_model(line, span, offsets, bins)
 
     longest = max(_LONGEST_PIXEL * positive("sweep_rate", sweep_rate), 1)
     for sweeps in np.unique(np.geomspace(1, longest, 700).round()).tolist():
@@ -76,7 +76,7 @@ def recommend_settings(
     )
 
 
-def _error_model(
+def error_model(
     line: LineShape, span: float, offsets: Floats, bins: int
 ) -> Callable[[float], float]:
     """RMS error against photons, after Ziv and Zakai: from the odds of preferring a wrong dip."""

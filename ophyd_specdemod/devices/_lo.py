@@ -48,6 +48,8 @@ class LocalOscillator(Instrument):
         super().__init__(**kwargs)
         self.frequency_range = frequency_range
         self.power_range = power_range
+        self.power_limited = False
+        """Whether somebody has said what the antenna can take, by `limit_power`."""
         self.settle_time = settle_time
         self.iq_band = None if iq_band is None else positive("iq_band", iq_band)
         self.iq_full_scale = (
@@ -61,7 +63,7 @@ class LocalOscillator(Instrument):
             raise ValueError(
                 f"{self.name}: a max_power of {most:g} dBm is below the LO's least, {low:g} dBm."
             )
-        self.power_range = (low, min(high, most))
+        self.power_range, self.power_limited = (low, min(high, most)), True
         if self.power.get() > most:
             self.power.put(self.power_range[1])
 

@@ -24,6 +24,7 @@ from ._format import (
     stem_of,
 )
 from ._image import (
+    Channel,
     ImageBuilder,
     Layout,
     channels,
@@ -51,6 +52,7 @@ __all__ = [
     "SHAPED",
     "SUMMARY",
     "UPPER",
+    "Channel",
     "ImageBuilder",
     "Layout",
     "Quantity",

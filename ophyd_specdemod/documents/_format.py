@@ -70,6 +70,8 @@ EVERY_QUANTITY = {
     "placement": Quantity("|u1", "1", 0, "Placement by the AFM's clock"),
     **SUMMARY,
     "row": Quantity("<i8", "1", 0, "Row"),
+    "frame": Quantity("<i8", "1", 0, "Frame"),
+    "row_time": Quantity("<f8", "s", 3, "Time of the row"),
     "repair_time": Quantity("<f8", "s", 3, "Time spent on repairs"),
     "zero_offset": Quantity("<f8", "T", 7, "Drift that was subtracted from the field"),
     "zero_error": Quantity("<f8", "T", 7, "Error of that drift"),

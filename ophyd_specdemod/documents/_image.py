@@ -155,7 +155,7 @@ def channels(start: Document, descriptor: Document, detector: str) -> dict[str, 
     for key, about in keys.items():
         name, shape = key.removeprefix(f"{detector}_"), about.get("shape") or ()
         if name != key and (quantity := quantity_of(name)):
-            if stem_of(name) not in ("row", "setting_changes", *SUMMARY, *PER_BIN):
+            if stem_of(name) not in ("row", "frame", "setting_changes", *SUMMARY, *PER_BIN):
                 ours[name] = Channel(key, quantity, not shape)
         elif key in start.get(METADATA_KEY, {}).get("signals", ()) or (
             about["dtype"] in ("number", "integer")

@@ -14,7 +14,7 @@ from ._target import check_target, replacing
 if TYPE_CHECKING:
     import xarray
 
-_SUFFIXES = (".nc", ".gwy", ".csv", ".png")
+_SUFFIXES = (".nc", ".gwy", ".csv", ".png", ".gif")
 
 
 def export_image(
@@ -31,17 +31,21 @@ def export_image(
     image
         From `load_image` or `reconstruct`, or any dataset with variables on (y, x).
     path
-        `.nc`, `.gwy` and `.csv` hold every variable, and `.png` is a figure.
+        `.nc`, `.gwy` and `.csv` hold every variable, and `.png` is a figure. A series on
+        (frame, y, x) goes to `.nc`, or to `.gif` as an animation.
     overwrite
         Whether to replace a file that exists.
     channel
-        The variable that a `.png` shows. By default it is the first, or all the components of a
-        reconstructed current or field.
+        The variable that a `.png` or `.gif` shows. By default it is the first, or all the
+        components of a reconstructed current or field.
     """
     target = check_export(path, overwrite, channel)
-    sizes = getattr(image, "sizes", {})
-    if not (hasattr(image, "data_vars") and sizes.get("x") and sizes.get("y") and channels(image)):
+    sizes, variables = getattr(image, "sizes", {}), getattr(image, "data_vars", {})
+    series = any({"frame", "y", "x"} <= set(variables[name].dims) for name in variables)
+    one = image.isel(frame=0) if series and sizes["frame"] else image
+    if not (variables and sizes.get("x") and sizes.get("y") and channels(one)):
         raise ValueError("image must be a Dataset with variables on (y, x), as load_image gives.")
+    _check_series(target, series)
     # Each writer's library is imported only when it is needed.
     with replacing(target) as partial:
         match target.suffix.lower():
@@ -55,6 +59,11 @@ def export_image(
                 from ._csv import write_csv
 
                 write_csv(image, partial)
+            case ".gif":
+                from ._animation import write_animation
+
+                names = sorted(channels(one), key=lambda name: -one[name].ndim)
+                write_animation(image, one_of("channel", channel or names[0], names), partial)
             case ".png":
                 from ._png import draw_image, write_png
                 from ._source_figure import draw_source, is_source
@@ -74,16 +83,26 @@ def check_export(path: str | os.PathLike[str], overwrite: bool, channel: str | N
     Parameters
     ----------
     path
-        The file to be written, ending in `.nc`, `.gwy`, `.csv` or `.png`.
+        The file to be written, ending in `.nc`, `.gwy`, `.csv`, `.png` or `.gif`.
     overwrite
         Whether it may replace a file that exists.
     channel
-        The variable that a `.png` is to show, or None.
+        The variable that a `.png` or `.gif` is to show, or None.
     """
     target = check_target(path, _SUFFIXES, overwrite)
-    if channel is not None and target.suffix.lower() != ".png":
+    if channel is not None and target.suffix.lower() not in (".png", ".gif"):
         raise ValueError(f"A {target.suffix} file holds every channel. Choose one only for a .png.")
     return target
+
+
+def _check_series(target: Path, series: bool) -> None:
+    if series and target.suffix.lower() not in (".nc", ".gif"):
+        raise ValueError(
+            f"A {target.suffix} file holds one image. Write frames to .nc or .gif, or choose one, "
+            "as in frames.sel(frame=0)."
+        )
+    if not series and target.suffix.lower() == ".gif":
+        raise ValueError("A .gif shows frames. Give load_image(run, frames=True).")
 
 
 def _write_netcdf(image: "xarray.Dataset", path: Path) -> None:

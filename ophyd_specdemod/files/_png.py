@@ -42,10 +42,7 @@ def draw_image(image: "xarray.Dataset", channel: str) -> Figure:
 def draw_channel(figure: FigureBase, image: "xarray.Dataset", channel: str) -> Picture:
     values, reason = pixels(image, channel).astype(float), reasons(image, channel)
     axis_units = units_of(image, "x"), units_of(image, "y")
-    if channel.startswith("magnetization") and units_of(image, channel) == "A":
-        scale, units = 1 / _BOHR_PER_NM2, "µB/nm²"
-    else:
-        scale, units = _shown(units_of(image, channel), values[reason == 0])
+    scale, units = shown_scale(image, channel)
     label = as_text(image[channel].attrs.get("long_name") or channel)
     quantity = Quantity("<f8", units, 0, label)
     picture = Picture(figure, image.x.values, image.y.values, axis_units, channel, quantity)
@@ -67,6 +64,13 @@ def draw_channel(figure: FigureBase, image: "xarray.Dataset", channel: str) -> P
             handlelength=0.8,
         )
     return picture
+
+
+def shown_scale(image: "xarray.Dataset", channel: str) -> tuple[float, str]:
+    if channel.startswith("magnetization") and units_of(image, channel) == "A":
+        return 1 / _BOHR_PER_NM2, "µB/nm²"
+    values = pixels(image, channel).astype(float)[reasons(image, channel) == 0]
+    return _shown(units_of(image, channel), values)
 
 
 def _title(image: "xarray.Dataset") -> str:

@@ -1,6 +1,7 @@
 """From many visits to an image or a trace: pure numerics, shared by this package's own parts."""
 
 from ._binning import bin_rows, binned_extent
+from ._frames import FrameStack, image_builder
 from ._lag import shift_between
 from ._passes import LEAST_PIXELS, PassFinder
 from ._pulses import Pass, Placement, even_pass
@@ -13,6 +14,7 @@ from ._zigzag import ZigzagWatch, flown_field
 
 __all__ = [
     "LEAST_PIXELS",
+    "FrameStack",
     "Pass",
     "PassFinder",
     "Pattern",
@@ -26,6 +28,7 @@ __all__ = [
     "binned_extent",
     "even_pass",
     "flown_field",
+    "image_builder",
     "moved_visits",
     "only_visit",
     "realigned",

@@ -23,7 +23,10 @@ def binned_extent(extent: Sequence[Any], n: int) -> list[Any]:
 
 
 def bin_rows(events: Iterable[Values], n: int, reducer: Reducer) -> Iterator[Values]:
-    for row, group in groupby(events, key=lambda values: int(values["row"]) // n):
+    def block(values: Values) -> tuple[int | None, int]:
+        return values.get("frame"), int(values["row"]) // n
+
+    for (frame, row), group in groupby(events, block):
         if len(rows := list(group)) < n:
             continue
         sides = {}
@@ -35,6 +38,8 @@ def bin_rows(events: Iterable[Values], n: int, reducer: Reducer) -> Iterator[Val
         for name in rows[0].keys() & {"zero_offset", "zero_error", "reference_field"}:
             merged[name] = float(np.mean([values[name] for values in rows]))
         merged = zeroed(merged)
+        if frame is not None:
+            merged |= {"frame": frame, "row_time": np.mean([values["row_time"] for values in rows])}
         yield merged | summary(merged) | {"row": row}
 
 

@@ -227,6 +227,11 @@ def _check(source: StoredRun, parts: list[StoredRun], binning: int, denoise: boo
         raise ValueError(f"{source} changed its settings as it went, so it cannot be reprocessed.")
     if (binning > 1 or denoise) and kind != "raster":
         raise ValueError(f"{source} is not a raster_scan, which binning and denoising need.")
+    if denoise and "frames" in first.ours:
+        raise ValueError(
+            f"{source} has frames, which are combined on loading. Give the field, field_error and "
+            "valid of load_image to ophyd_specdemod.demod.denoise."
+        )
     if binning > 1 and binning > min(first.ours["x"][2], first.ours["y"][2]):
         raise ValueError(f"A binning of {binning} is more than the image is high or wide.")
 

@@ -77,6 +77,7 @@ def simulated_microscope(
     sensor: Literal["counter", "photodiode"] = "counter",
     realtime: bool = False,
     flaws: Flaws | None = None,
+    drift: tuple[float, float] = (0.0, 0.0),
 ) -> SimulatedMicroscope:
     """A microscope whose detector knows `bias` and `fork_amplitude`, and no other truth.
 
@@ -109,10 +110,14 @@ def simulated_microscope(
         Take as long as a real instrument. Otherwise the clock runs as fast as it can.
     flaws
         How the microscope differs from the ideal. Later, replace `scope.world.flaws`.
+    drift
+        How fast the sample moves along x and y, in µm/s. `true_field` is where it began.
     """
     seed = whole("seed", seed, least=0)
     if not isinstance(flaws, Flaws | None):
         raise TypeError(f"flaws must be a Flaws, such as Flaws.typical(), not {flaws!r}.")
+    if np.shape(drift) != (2,):
+        raise ValueError(f"drift must be (x, y) in µm/s, not {drift!r}.")
     if isinstance(sample, str) and sample == "hematite":
         sample = hematite(seed)
     elif isinstance(sample, str) and sample in ("flake", "strip"):
@@ -130,6 +135,7 @@ def simulated_microscope(
         bias=finite("bias", bias),
         delay=finite("delay", delay),
         flaws=flaws or Flaws(),
+        sample_drift=(finite("drift", drift[0]), finite("drift", drift[1])),
     )
     hop_latency = not_negative("hop_latency", hop_latency)
     if one_of("source", source, ("awg", "fm")) == "fm":

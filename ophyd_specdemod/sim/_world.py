@@ -45,6 +45,10 @@ class World:
     fork_phase: float = 0.0
     focus_drift: float = 0.0
     """How fast the best focus moves away from zero, in µm/s."""
+    sample_drift: tuple[float, float] = (0.0, 0.0)
+    """How fast the sample moves along x and y, in µm/s."""
+    drift_start: float = 0.0
+    """When it leaves its place, in seconds."""
     flaws: Flaws = field(default_factory=Flaws)
 
     motion: Motion = field(default_factory=Motion)
@@ -168,6 +172,8 @@ class World:
         flaws, each = self.flaws, max(round(1 / (self.chirp.rate * dwell)), 1)
         times = start + dwell * (np.arange(0, bins, each) + each / 2) - flaws.piezo_delay
         x, y = self.motion.at(times, flaws.piezo_lag).T
+        if any(self.sample_drift):
+            x, y = (x, y) - np.outer(self.sample_drift, np.maximum(times - self.drift_start, 0))
         values = [
             np.repeat(np.broadcast_to(lookup(x, y), x.shape), each)[:bins] if lookup else 1.0
             for lookup in (self.sample.field, self.sample.contrast, self.sample.brightness)

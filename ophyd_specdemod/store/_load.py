@@ -5,23 +5,34 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..demod.calibration import parse
-from ..documents import ImageBuilder, StoredRun, channels, kind_of, motor_channels
+from ..documents import StoredRun, channels, kind_of, motor_channels
+from ..imaging import FrameStack, image_builder
 
 if TYPE_CHECKING:
     import xarray
 
 
-def load_image(run: Any) -> "xarray.Dataset":
-    """The image of a raster or a `grid_scan`, from ``store.db[...]`` or ``store.client[...]``.
+def load_image(run: Any, *, frames: bool = False, register: bool = True) -> "xarray.Dataset":
+    """The image of a raster or a `grid_scan`.
 
     Variables are on (y, x), each with units. A scan that was resumed comes joined. Spectra are
-    not read. The detector's settings are in `attrs`.
+    not read. The detector's settings are in `attrs`. Several frames come combined, with
+    `drift_x` and `drift_y` on `frame`.
+
+    Parameters
+    ----------
+    run
+        From ``store.db[...]`` or ``store.client[...]``.
+    frames
+        Give the frames as they were scanned, on (frame, y, x).
+    register
+        Correct frames for lateral drift. Turn it off if the sample's own features move.
     """
     parts = StoredRun(run).parts()
     first = next((part for part in parts if part.stream is not None), None)
     if first is None:
         raise ValueError(f"{parts[0]} ended before its first line, so it has no image.")
-    builder = ImageBuilder.of(first.start, first.descriptor)
+    builder = image_builder(first.start, first.descriptor, register=register)
     if builder is None:
         raise ValueError(
             f"{first} is not an image. Choose a raster or a grid_scan with a "
@@ -31,7 +42,10 @@ def load_image(run: Any) -> "xarray.Dataset":
         columns = part.columns(builder.keys)
         if len(columns["seq_num"]):
             builder.place(columns, columns["seq_num"])
-    return builder.dataset(_attrs(first) | {"exit_status": parts[-1].exit_status})
+    attrs = _attrs(first) | {"exit_status": parts[-1].exit_status}
+    if frames and isinstance(builder, FrameStack):
+        return builder.series(attrs)
+    return builder.dataset(attrs).expand_dims(frame=[0]) if frames else builder.dataset(attrs)
 
 
 def load_trace(run: Any) -> "xarray.Dataset":

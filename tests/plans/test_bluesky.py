@@ -58,6 +58,7 @@ DRY_RUNS = {
     "calibrate_delay": (lambda s: (), 16),
     "calibrate_lag": (lambda s: (s.stage, (0, 1, 20), (0, 1, 3)), 3),
     "sensitivity_benchmark": (lambda s: (), 20),
+    "tune_power": (lambda s: (), 15),
     "find_resonance": (lambda s: (), 0),
     "refocus": (lambda s: (s.focus, 1.0), 0),
 }
