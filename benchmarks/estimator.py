@@ -16,7 +16,7 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", OMP_NUM_THREADS
 import numpy as np
 from scipy.optimize import curve_fit
 
-from ophyd_specdemod.demod import GYROMAGNETIC_RATIO, LineShape, demodulate
+from ophyd_specdemod.demod import GYROMAGNETIC_RATIO, LineShape, demodulate, demodulate_series
 from tests.demod.physics import bound, draw, means, sweep_of
 
 SWEEP, LINE = sweep_of(), LineShape(11e6, 0.2)
@@ -80,6 +80,7 @@ def speed():
             jobs[name] = (partial(fit_each, raw[: len(OFFSETS)], bounds), len(OFFSETS))
         for name, options in ESTIMATORS.items():
             jobs[name] = (partial(demodulate, raw, SWEEP, **options), size)
+        jobs["demodulate_series"] = (partial(demodulate_series, raw, SWEEP, LINE), size)
         cost = best_times(jobs)
         print(f"\n{size} pixels of 500 bins, {dtype}: µs a pixel, and times as fast as")
         print(f"{'':24}{'µs':>10}{'rfft':>10}{'curve_fit':>10}{'no bounds':>10}")
@@ -139,6 +140,16 @@ def accuracy():
     row("seconds", times, "g")
     row("bound", [bound(OFFSETS, seconds, LINE, SWEEP) / MICROTESLA for seconds in times], ".1f")
     for name, results in found.items():
+        row(name, [noise(result, OFFSETS) / MICROTESLA for result in results], ".1f")
+
+    # Without a shape, faint spectra fall back on one a third of the span wide,
+    # which flatters the imaging probe.
+    other = LineShape(3e6, 0.08)
+    print("\nThe same for a 3 MHz line with an 8 % dip, and ten times the light")
+    row("bound", [bound(OFFSETS, 10 * t, other, SWEEP) / MICROTESLA for t in times], ".1f")
+    spectra = [draw(means(OFFSETS, 10 * seconds, other, SWEEP), 200) for seconds in times]
+    for name, line in (("likelihood", other), ("likelihood, shape free", None)):
+        results = [demodulate(n, SWEEP, line=line) for n in spectra]
         row(name, [noise(result, OFFSETS) / MICROTESLA for result in results], ".1f")
 
     print("\nAt 10 ms, and worst bias without noise within ±12 MHz")

@@ -122,7 +122,7 @@ def noise(seeds, _):
 def quiet(_, paths):
     def row(rate):
         scans = [scan(microscope(100 + seed), (20, 100), rate) for seed in range(4)]
-        warned = sum(any("own dip" not in text for text in one.warnings) for one in scans)
+        warned = sum(bool(one.warnings) for one in scans)
         fits = " ".join(f"{one.values['goodness_of_fit'][-1]:.1f}" for one in scans)
         return [rate, f"{warned} of {len(scans)}", fits]
 

@@ -18,10 +18,14 @@ RE = RunEngine(context_managers=[])
 
 
 class _Warnings(logging.Handler, list):
+    """Collects those about flaws."""
+
     __hash__, __eq__ = object.__hash__, object.__eq__
 
     def emit(self, record):
-        self.append(record.getMessage())
+        text = record.getMessage()
+        if any(word in text.lower() for word in ("skew", "excess noise", "zigzag", "calibrat")):
+            self.append(text)
 
 
 WARNINGS = _Warnings()

@@ -3,24 +3,20 @@
 python -m benchmarks.tracking [coil] [slew] [relock] [maps] [cost] [--seeds N] [--map MAP.npy ...]
 """
 
-import argparse
-import logging
 import time
-from pathlib import Path
+from itertools import product
+from unittest import mock
 
 import numpy as np
-from bluesky import RunEngine
 
-from ophyd_specdemod.demod import GYROMAGNETIC_RATIO
-from ophyd_specdemod.plans import find_resonance, raster_scan, time_trace
+from benchmarks.scans import RE, WRONG, main, over_map, scan
+from ophyd_specdemod.plans import find_resonance, time_trace
+from ophyd_specdemod.plans._repair import Repairer
 from ophyd_specdemod.sim import Probe, Sample, simulated_microscope
 
-WRONG = 15e6 / GYROMAGNETIC_RATIO
 FLAT = Sample(lambda x, y: 0 * x)
 COIL_PROBE = Probe(count_rate=950e3, contrast=0.18, linewidth=12e6)
 TRACKERS = ("last", "bayes")
-logging.getLogger("ophyd_specdemod").setLevel(logging.ERROR)
-RE = RunEngine(context_managers=[])
 
 
 def run(plan):
@@ -110,24 +106,24 @@ def _relock(scope, event, rate):
 
 
 def maps(seeds, paths):
-    for path in paths:
-        truth = np.load(path)
-        x, y = ((0, 0.05 * (n - 1), n) for n in truth.shape[::-1])
-        for rate in (100, 500):
-            for tracking in TRACKERS:
-                results, repairs = [], []
-                for seed in seeds:
-                    bias = max(2.75e-3, 1.5e-3 - truth.min())
-                    scope = simulated_microscope(seed, sample=truth, bias=bias)
-                    scope.detector.tracking.put(tracking)
-                    plan = raster_scan(scope.detector, scope.stage, x, y, rate, progress=False)
-                    image = run(plan)
-                    results.append((image, np.abs(image["field"] - truth)))
-                    repairs.append(image["repair_time"].sum() * rate / truth.size)
-                print(
-                    f"{path.stem}, {rate} px/s {tracking:5} {score(results)}  "
-                    f"repairs +{max(repairs):.1%}"
-                )
+    """Only `bayes` goes back for lost pixels, so it is also shown without that."""
+    cases = [
+        ("last", "last", True),
+        ("bayes, no repairs", "bayes", False),
+        ("bayes", "bayes", True),
+    ]
+    for path, rate, (name, tracking, repairs) in product(paths, (100, 500), cases):
+        repair = Repairer.repair if repairs else _no_repair
+        with mock.patch.object(Repairer, "repair", repair):
+            scans = [scan(*over_map(s, path, {"tracking": tracking}), rate) for s in seeds]
+        results = [(one.values, np.abs(one.error)) for one in scans]
+        spent = max(one.values["repair_time"].sum() * rate / len(one.truth) for one in scans)
+        print(f"{path.stem}, {rate} px/s {name:17} {score(results)}  repairs +{spent:.1%}")
+
+
+def _no_repair(self, series, order):
+    yield from ()
+    return series
 
 
 def cost(*_):
@@ -145,14 +141,13 @@ def cost(*_):
         scope.counter.read_bins = timed_read
         trace(scope, tones(0.8e-3, 0.25), 100, 20.0)
         deciding = np.median(np.diff(stamps)[1::2])
-        scope.detector.stage()
-        acquisition = scope.detector._acquisition
-        spectra = acquisition.record(50)
+        acquisition = scope.detector.acquisition()
+        acquisition.microwaves.switch_on()
+        visits = acquisition.record(50)
         began = time.perf_counter()
         for _ in range(20):
-            acquisition.demodulate(spectra)
+            acquisition.reducer.reduce({"": visits})
         estimating = (time.perf_counter() - began) / 1000
-        scope.detector.unstage()
         print(
             f"{tracking:5} deciding {deciding * 1e6:4.0f} µs, "
             f"estimating {estimating * 1e6:3.0f} µs a pixel: "
@@ -160,13 +155,5 @@ def cost(*_):
         )
 
 
-PARTS = {part.__name__: part for part in (coil, slew, relock, maps, cost)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--map", type=Path, nargs="*", default=[])
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        PARTS[part](range(arguments.seeds), arguments.map)
+    main(__doc__, coil, slew, relock, maps, cost)

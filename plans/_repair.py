@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ophyd_specdemod.demod import Reason
@@ -18,9 +19,11 @@ from ._scanners import Points, SteppingScanner
 _REPAIRABLE = [Reason.NO_DIP, Reason.OUTSIDE_WINDOW, Reason.RETUNING]
 # A pixel may be valid and still worth a second look.
 _SURE = 0.98
-# Log-likelihood ratios of its own. At 10 ms on the imaging probe, under 1 % of true dips fall
-# below the first, and over 90 % of the pixels where the dip has left.
-_OPPOSED, _SELF_EVIDENT = -2.0, 3.0
+# Log-likelihood ratios of its own. At 10 ms on the imaging probe, over 95 % of the pixels that
+# the dip has left fall below the first.
+_WEAK, _SELF_EVIDENT = 1.0, 3.0
+# A pixel looks bright if it has gained this share of the light that its dip should take.
+_BRIGHT, _NEIGHBOURS = 0.4, 4
 
 
 @dataclass
@@ -62,12 +65,22 @@ class Repairer:
         return series
 
     def _doubtful(self, series: Series) -> NDArray[np.bool_]:
-        """Valid, but unsure, or far from the row before on the word of its neighbours alone."""
-        doubtful = ((series.confidence < _SURE) | (series.support < _OPPOSED)) & (not self.faint)
+        """Valid, but unsure and bright, or far from the row before on the word of its neighbours alone."""
+        doubtful = ((series.confidence < _SURE) | (series.support < _WEAK)) & (not self.faint)
+        doubtful &= self._bright(series)
         if self.above is not None:
             far = np.abs(series.guide - self.above) > self.scanner.settings.sweep.span / 2
             doubtful |= far & (series.support < _SELF_EVIDENT)
         return doubtful & series.result.valid
+
+    def _bright(self, series: Series) -> NDArray[np.bool_]:
+        """A dip that leaves the window leaves more light. So does the sample in places, which is
+        why this only chooses what to measure again, and never what is valid."""
+        visits, rate = series.visits, np.maximum(series.result.count_rate, 1e-9)
+        seconds = np.maximum(visits.sweeps, 1) / self.scanner.settings.sweep.rate
+        dimming = visits.spectrum.sum(1) / (rate * seconds)
+        near = sliding_window_view(np.pad(rate, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
+        return np.asarray(rate * dimming**_BRIGHT > np.quantile(near, 0.3, axis=1))
 
     def _repair_gap(self, gap: list[int], visits: Visits, known: Floats) -> Plan[None]:
         """Work inward from each end until a search fails: the rest may have no dip at all."""

@@ -37,7 +37,7 @@ __all__ = [
 ]
 
 # The thresholds of validity were tuned on the imaging probe at 10 ms, for under 2 % of a patch
-# with no dip to be valid and over 99 % of the hematite sample. The benchmark `thresholds` shows
+# with no dip to be valid and over 99 % of the hematite sample. benchmarks/thresholds.py shows
 # what each does.
 _CONFIDENCE = 0.9
 # A visit is not valid if its own photons oppose the neighbours' dip by this log ratio.
