@@ -61,8 +61,7 @@ def skew(seeds, _):
         cases += [(f"All three, period {period} MHz", flaws)]
         cases += [("The same, tracked over ±2 mT", flaws, True)]
     table(
-        f"Systematic error at 5 px/s, before and after `calibrate`: the mean of {len(seeds)} seeds, "
-        "and the worst.",
+        "Systematic error at 5 px/s, before and after `calibrate`: the seeds' mean, and the worst.",
         ["Flaw", "Before, µT", "After, µT", "Coverage", "Scans that warn"],
         (row(*case) for case in cases),
     )

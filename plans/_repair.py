@@ -65,7 +65,7 @@ class Repairer:
         return series
 
     def _doubtful(self, series: Series) -> NDArray[np.bool_]:
-        """Valid, but unsure and bright, or far from the row before on the word of its neighbours alone."""
+        """Valid, but unsure and bright, or far from the row before on its neighbours' word."""
         doubtful = ((series.confidence < _SURE) | (series.support < _WEAK)) & (not self.faint)
         doubtful &= self._bright(series)
         if self.above is not None:

@@ -121,7 +121,7 @@ def test_plans_that_go_without_it_put_it_back(RE, text):
     detector = skewed().detector
     detector.calibration.put(text)
     detector.delay.put(3e-6)
-    RE(odmr_spectrum(detector, 2.70e9, 2.76e9, progress=False))
+    RE(odmr_spectrum(detector, 2.70e9, 2.76e9))
     assert (detector.calibration.get(), detector.delay.get()) == (text, 3e-6)
 
 
