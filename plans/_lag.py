@@ -14,7 +14,7 @@ from ophyd_specdemod.imaging import flown_field, shift_between
 
 from ._field_scan import FieldScan
 from ._grid import Raster
-from ._measuring import Plan, check_detector, measure, scanning
+from ._measuring import Plan, measure, scanning
 from ._stream import EventStream
 
 _EXTRAS = {
@@ -49,7 +49,7 @@ def calibrate_lag(
     Parameters
     ----------
     detector
-        Measures the field, whose features mark where the stage really is.
+        Measures the field as a scan would. Its features mark where the stage really is.
     stage
         Its `measured_lag` is set, in seconds.
     x
@@ -70,9 +70,7 @@ def calibrate_lag(
     grid, tolerance = Raster.of(x, y, False, 0.0), positive("tolerance", tolerance)
     if grid.shape[1] < _LEAST_PIXELS or grid.x[0] == grid.x[1]:
         raise ValueError(f"x must cross some features, in {_LEAST_PIXELS} pixels or more, not {x}.")
-    changes = check_detector(detector).plain | {"gradiometry": False}
-    if detector.settings().tracking != "off":
-        changes["tracking"] = "bayes"
+    changes = {"gradiometry": False}
     scan = FieldScan(detector, stage, grid, positive("rate", rate), None, changes, retrace=True)
     scan.zigzag = None
     for row in {0, grid.shape[0] - 1}:
