@@ -28,6 +28,7 @@ from ophyd_specdemod.sim import Sample, simulated_microscope
 def duty(RE, store):
     """The share of the time from start to stop document in which pixels were being counted."""
     for rate, tracking in [
+        (200, "adaptive"),
         (1000, "off"),
         (1000, "bayes"),
         (2000, "off"),
@@ -35,7 +36,8 @@ def duty(RE, store):
         (10_000, "off"),
     ]:
         scope = simulated_microscope(realtime=True)
-        scope.detector.configure({"sweep_rate": rate, "dwell": 0.02 / rate, "tracking": tracking})
+        sweeps, name = max(rate, 1000), "sweep_shape" if tracking == "adaptive" else "tracking"
+        scope.detector.configure({"sweep_rate": sweeps, "dwell": 0.02 / sweeps, name: tracking})
         lines = rate // 50
         extents = (0, 19.98, 1000), (0, 0.02 * (lines - 1), lines)
         RE(
@@ -46,8 +48,9 @@ def duty(RE, store):
         image = load_image(run)
         elapsed = run.stop["time"] - run.start["time"] - float(image.repair_time.sum())
         print(
-            f"{rate:6} px/s, tracking {tracking:5}: counting {lines * 1000 / rate / elapsed:.1%} "
-            f"of the time, {float(image.valid.mean()):.1%} valid"
+            f"{rate:6} px/s, {name} {tracking:8}: counting {lines * 1000 / rate / elapsed:.1%} "
+            f"of the time, {float(image.sweeps.mean()) * rate / sweeps:.1%} of the sweeps kept, "
+            f"{float(image.valid.mean()):.1%} valid"
         )
         plt.close("all")
 

@@ -94,9 +94,11 @@ class LiveCalibration(LiveReport):
             phase = ((np.arange(len(counts)) + 0.5) / len(counts) - self._lag) % 1
             rate = counts / (sum(record["sweeps"] for record in ours) * dwell * 1e3)
             named = center == min(c for p, c in windows if p == power)
+            # The bins at either end hold some of the jump.
+            order = phase.argsort()[1:-1]
             axes.plot(
-                (center + span * (np.sort(phase) - 0.5)) / 1e6,
-                rate[phase.argsort()],
+                (center + span * (phase[order] - 0.5)) / 1e6,
+                rate[order],
                 f"C{powers.index(power)}",
                 linewidth=0.8,
                 label=f"{power:g} dBm" if named else None,

@@ -66,8 +66,10 @@ class Repairer:
 
     def _doubtful(self, series: Series) -> NDArray[np.bool_]:
         """Valid, but unsure and bright, or far from the row before on its neighbours' word."""
-        doubtful = ((series.confidence < _SURE) | (series.support < _WEAK)) & (not self.faint)
-        doubtful &= self._bright(series)
+        # A run of lost pixels seems to end at the first one whose noise looks like a dip.
+        beside_lost = np.convolve(~series.result.valid | series.visits.repaired, np.ones(3))[1:-1]
+        doubtful = (series.confidence < _SURE) | (series.support < _WEAK) | (beside_lost > 0)
+        doubtful &= self._bright(series) & (not self.faint)
         if self.above is not None:
             far = np.abs(series.guide - self.above) > self.scanner.settings.sweep.span / 2
             doubtful |= far & (series.support < _SELF_EVIDENT)
