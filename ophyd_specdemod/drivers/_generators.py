@@ -1,15 +1,17 @@
 """Signal generators that speak over VISA."""
 
+import math
 from contextlib import ExitStack
 from typing import ClassVar
 
-from ..checks import not_negative, one_of
+from ..checks import not_negative, one_of, positive
 from ..devices import InstrumentError, LocalOscillator
 from ._visa import VisaLink
 from .options import MIXERS, REFERENCES
 
 Range = tuple[float, float]
 _LONGEST_ERROR_QUEUE = 32
+_MOST_FM_OCTAVES = 3
 # Volts at a built-in mixer's inputs. More gives more power than the level that is set.
 _FULL_SCALE = 0.5
 # SCPI's "undefined header" and "hardware missing".
@@ -41,9 +43,11 @@ class _Generator(LocalOscillator):
         settle_time: float,
         backend: str,
         baud_rate: int | None,
+        fm_deviation: float | None = None,
         name: str,
     ) -> None:
-        self._built_in_mixer = one_of("mixer", mixer, MIXERS) == "built-in"
+        self._deviation = None if fm_deviation is None else positive("fm_deviation", fm_deviation)
+        self._built_in_mixer = one_of("mixer", mixer, MIXERS) == "built-in" and not fm_deviation
         super().__init__(
             frequency_range=(0, 0),
             power_range=(0, 0),
@@ -73,6 +77,42 @@ class _Generator(LocalOscillator):
 
     def _ranges(self) -> tuple[Range, Range]:
         raise NotImplementedError
+
+    def _within_fm_bands(self, frequencies: Range, most: float, above: float) -> Range:
+        """It allows a deviation of `most` `above` some frequency, and half in each octave below."""
+        if self._deviation is None:
+            return frequencies
+        if self._deviation > most:
+            raise ValueError(
+                f"{self.name}: its FM reaches {most / 1e6:g} MHz at most. Lower the deviation."
+            )
+        octaves = min(math.floor(math.log2(most / self._deviation)), _MOST_FM_OCTAVES)
+        if (low := above / 2**octaves + 1) >= frequencies[1]:
+            raise ValueError(f"{self.name}: it has no band with such FM. Halve the deviation.")
+        return low, frequencies[1]
+
+    def _tune_into_range(self) -> None:
+        """It refuses a modulation while the frequency or the power is outside that one's range."""
+        (low, high), (_, most) = self._ranges()
+        if not low < self._read_frequency() <= high:
+            self._write_frequency((low + high) / 2)
+        if self._read_power() > most:
+            self._write_power(most)
+
+    def _start_fm(self, modes: dict[str, str], deviation: str, switch: str) -> None:
+        assert self._deviation is not None
+        self._tune_into_range()
+        # The last user's deviation may be more than this band allows in the new modes.
+        self._set(deviation, "1000")
+        for header, value in modes.items():
+            self._require(header, value)
+        self._set(deviation, f"{self._deviation:.1f}")
+        self._require(switch, "1")
+        if not math.isclose(taken := self._get(f"{deviation}?"), self._deviation, rel_tol=1e-4):
+            raise InstrumentError(
+                f"{self.name}: it took a deviation of {taken / 1e6:g} MHz instead of "
+                f"{self._deviation / 1e6:g} MHz. Set that one."
+            )
 
     def _require(self, header: str, value: str) -> None:
         self._set(header, value)
@@ -221,7 +261,7 @@ class SGS100A(_RohdeSchwarz):
 
 
 class SMB100A(_RohdeSchwarz):
-    """Rohde & Schwarz SMB100A, which drives an external IQ mixer. Not run on hardware.
+    """Rohde & Schwarz SMB100A, into an external IQ mixer or swept by FM. Not run on hardware.
 
     Parameters
     ----------
@@ -237,6 +277,8 @@ class SMB100A(_RohdeSchwarz):
         How far to either side of the LO the mixer passes a signal, in Hz.
     baud_rate : int, optional
         For a serial address, in bits a second. VISA's own setting by default.
+    fm_deviation : float, optional
+        Sets external, DC-coupled FM with this many Hz for a volt: at most 8e6 below 3 GHz.
     name : str
         The Ophyd device's name.
     """
@@ -257,6 +299,7 @@ class SMB100A(_RohdeSchwarz):
         backend: str = "auto",
         iq_band: float | None = None,
         baud_rate: int | None = None,
+        fm_deviation: float | None = None,
         name: str = "lo",
     ) -> None:
         self._reference = one_of("reference", reference, REFERENCES)
@@ -267,8 +310,20 @@ class SMB100A(_RohdeSchwarz):
             settle_time=settle_time,
             backend=backend,
             baud_rate=baud_rate,
+            fm_deviation=fm_deviation,
             name=name,
         )
+
+    def _set_modes(self) -> None:
+        super()._set_modes()
+        if self._deviation:
+            self._require_if_fitted(":SOUR:INP:MOD:IMP", "HIGH")
+            modes = {":SOUR:FM:SOUR": "EXT", ":SOUR:FM:EXT:COUP": "DC", ":SOUR:FM:MODE": "HDEV"}
+            self._start_fm(modes, ":SOUR:FM:DEV", ":SOUR:FM:STAT")
+
+    def _ranges(self) -> tuple[Range, Range]:
+        frequencies, powers = super()._ranges()
+        return self._within_fm_bands(frequencies, 16e6, 3e9), powers
 
 
 class SG380(_Generator):
@@ -289,6 +344,9 @@ class SG380(_Generator):
         the built-in one.
     baud_rate : int
         For a serial address, in bits a second.
+    fm_deviation : float, optional
+        Sets external, DC-coupled FM in place of the mixer, with this many Hz for a volt: at most
+        32e6, or 16e6 on an SG386 below 3.04 GHz.
     name : str
         The Ophyd device's name.
     """
@@ -306,6 +364,7 @@ class SG380(_Generator):
         backend: str = "auto",
         iq_band: float | None = None,
         baud_rate: int = 115_200,
+        fm_deviation: float | None = None,
         name: str = "lo",
     ) -> None:
         super().__init__(
@@ -315,23 +374,23 @@ class SG380(_Generator):
             settle_time=settle_time,
             backend=backend,
             baud_rate=baud_rate,
+            fm_deviation=fm_deviation,
             name=name,
         )
 
     def _set_modes(self) -> None:
         self._require("MODL", "0")
+        if self._deviation:
+            self._start_fm({"TYPE": "1", "MFNC": "5", "COUP": "1"}, "FDEV", "MODL")
         if not self._built_in_mixer:
             return
-        # It refuses IQ while the frequency or the power is outside the modulator's range.
-        (low, high), (_, most) = self._ranges()
-        if not low < self._read_frequency() <= high:
-            self._write_frequency((low + high) / 2)
-        if self._read_power() > most:
-            self._write_power(most)
+        self._tune_into_range()
         for header, value in {"TYPE": "6", "QFNC": "5", "MODL": "1"}.items():
             self._require(header, value)
         self.iq_band = self.iq_band or self._BAND
 
     def _ranges(self) -> tuple[Range, Range]:
         top = 6.075e9 if "SG386" in self._identity else 4.05e9
-        return ((400e6, top), (-110, 10)) if self._built_in_mixer else ((950e3, top), (-110, 16.5))
+        if self._built_in_mixer:
+            return (400e6, top), (-110, 10)
+        return self._within_fm_bands((950e3, top), 32e6, top / 2), (-110, 16.5)

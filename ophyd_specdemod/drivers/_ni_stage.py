@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 
 from ..checks import finite, positive
 from ..devices import InstrumentError, Stage
-from ._ni import Board
+from ._ni import FULL_SCALE, Board
 
 Floats = NDArray[np.float64]
 
-_FULL_SCALE = 10.0
 _READBACK_SAMPLES, _READBACK_RATE = 200, 10e3
 # Within the board's own accuracy, the voltage that was written is the better figure.
 _READBACK_TOLERANCE = 5e-3
@@ -44,13 +43,13 @@ class PiezoAxis:
     channel: str
     scale: float
     travel: tuple[float, float]
-    voltage_range: tuple[float, float] = (-_FULL_SCALE, _FULL_SCALE)
+    voltage_range: tuple[float, float] = (-FULL_SCALE, FULL_SCALE)
 
     def __post_init__(self) -> None:
         if not finite("scale", self.scale) or not self.travel[0] < self.travel[1]:
             raise ValueError(f"{self.channel} needs a scale other than 0 and a rising travel.")
-        least = max(self.voltage_range[0], -_FULL_SCALE)
-        most = min(self.voltage_range[1], _FULL_SCALE)
+        least = max(self.voltage_range[0], -FULL_SCALE)
+        most = min(self.voltage_range[1], FULL_SCALE)
         low, high = self.volts
         if not least - 1e-9 <= low < high <= most + 1e-9:
             raise ValueError(
@@ -116,7 +115,9 @@ class NIStage(Stage):
             if self._task is not None:
                 x, y = self._reached()
                 return x, y
-            if time.monotonic() - self._held_since > _TRUSTED_SECONDS:
+            # While a photodiode has the analog input, the last known position has to do.
+            deaf = self._board.input_is_busy and np.isfinite(self._held).all()
+            if time.monotonic() - self._held_since > _TRUSTED_SECONDS and not deaf:
                 volts = self._measure()
                 agrees = np.abs(volts - self._held * self._scale) <= _READBACK_TOLERANCE
                 self._hold(np.where(agrees, self._held, volts / self._scale))
@@ -125,11 +126,10 @@ class NIStage(Stage):
     def _play(self, path: Floats, step_time: float, *, with_counter: bool) -> None:
         board = self._board
         with self._lock, board.explaining(), ExitStack() as on_failure:
-            if self._task is not None or not np.allclose(path[0], self._held, rtol=0, atol=1e-9):
-                raise InstrumentError(f"{self.name}: something else moved it, so it would jump.")
+            self._require_start_at(path[0], self._held)
             # DAQmx wants at least two samples.
             path = np.repeat(path, 2, axis=0) if len(path) == 1 else path
-            volts = np.clip(path * self._scale, -_FULL_SCALE, _FULL_SCALE).T.copy()
+            volts = np.clip(path * self._scale, -FULL_SCALE, FULL_SCALE).T.copy()
             task = on_failure.enter_context(board.daqmx.Task())
             self._configure(task, volts, step_time)
             if with_counter:
@@ -143,18 +143,19 @@ class NIStage(Stage):
             on_failure.pop_all()
             self._task, self._path, self._completed = task, path, False
 
-    def _configure(self, task: Any, volts: Floats, step_time: float) -> None:
-        board = self._board
-        for axis, first in zip(self._axes, volts[:, 0], strict=True):
+    def _require_start_at(self, first: Floats, here: Floats) -> None:
+        if self._task is not None or not np.allclose(first, here, rtol=0, atol=1e-9):
+            raise InstrumentError(f"{self.name}: something else moved it, so it would jump.")
+
+    def _add_outputs(self, task: Any, held: Floats) -> None:
+        for axis, first in zip(self._axes, held, strict=True):
             low, high = axis.volts
             # Widened only to ramp back from a voltage that was found outside the travel.
-            channel = task.ao_channels.add_ao_voltage_chan(
-                board.channel(axis.channel),
-                min_val=max(min(low, first), -_FULL_SCALE),
-                max_val=min(max(high, first), _FULL_SCALE),
-            )
-            # Narrow limits would select the ±5 V range, and the held voltage would change with it.
-            channel.ao_dac_rng_low, channel.ao_dac_rng_high = -_FULL_SCALE, _FULL_SCALE
+            self._board.add_output(task, axis.channel, min(low, first), max(high, first))
+
+    def _configure(self, task: Any, volts: Floats, step_time: float) -> None:
+        board = self._board
+        self._add_outputs(task, volts[:, 0])
         task.timing.cfg_samp_clk_timing(1 / step_time, samps_per_chan=volts.shape[1])
         board.lock(task)
         if not math.isclose(rate := task.timing.samp_clk_rate, 1 / step_time, rel_tol=1e-4):
@@ -214,12 +215,12 @@ class NIStage(Stage):
 
     def _mean_volts(self, sources: list[str]) -> Floats:
         board, samples = self._board, np.empty((len(sources), _READBACK_SAMPLES))
-        with board.daqmx.Task() as task:
+        with board.analog_input(), board.daqmx.Task() as task:
             for source in sources:
                 channel = task.ai_channels.add_ai_voltage_chan(
                     board.channel("ai0" if board.samples_simultaneously else source),
-                    min_val=-_FULL_SCALE,
-                    max_val=_FULL_SCALE,
+                    min_val=-FULL_SCALE,
+                    max_val=FULL_SCALE,
                 )
                 if board.samples_simultaneously:
                     channel.ai_input_src = source

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..checks import not_negative, one_of, positive
 from ..devices import AWG, Chirp, InstrumentError
 from ..devices.errors import errors_named
-from ._iq import TIMEBASE_RATE, IQCorrection, chirp_share, iq_samples
+from ._iq import TIMEBASE_RATE, IQCorrection, chirp_share, fill_sweep, iq_circle, table_turns
 from ._vendor import vendor_library
 from .options import REFERENCES, SIDEBANDS
 
@@ -17,7 +17,8 @@ _REFERENCE_RATE = 10_000_000
 # Any slower, and the converter's image would be under 10 dB below the drive.
 _FAST_RATE, _SLOW_RATE = 800e6, 600e6
 _BLOCK, _SHORTEST_SEGMENT = 32, 192
-_MAX_CHIRPS = 64
+_MAX_CHIRPS = 256
+_USUAL_RATE = 1e3
 # Keeps the chirp this far from the LO's leakage, and below this share of the sample rate.
 _GUARD, _USABLE = 10e6, 0.4
 _AMPLITUDES = (0.08, 2.5)
@@ -29,7 +30,7 @@ _CHUNK = 1 << 16
 class SpectrumAWG(AWG):
     """I on channel 0, Q on channel 1, a marker on X0 as each sweep begins, and 10 MHz on X1.
 
-    Each chirp is a segment of the card's memory. One sequence step loops on itself, and a hop
+    Each sweep is a segment of the card's memory. One sequence step loops on itself, and a hop
     points it at another segment. Not run on hardware.
 
     Parameters
@@ -53,6 +54,8 @@ class SpectrumAWG(AWG):
     name : str
         The Ophyd device's name.
     """
+
+    plays_tables = True
 
     def __init__(
         self,
@@ -83,7 +86,7 @@ class SpectrumAWG(AWG):
         self._amplitude, self._correction = amplitude, correction or IQCorrection()
         chirp_share(self._correction, amplitude)
         self._lookahead = 0.0
-        self._allow_for_lookahead(1e-3)
+        self._allow_for_lookahead(1 / _USUAL_RATE)
         self._spcm = vendor_library("spcm", "spectrum", name)
         self._card = self._spcm.Card(device)
         with errors_named(name), ExitStack() as on_failure:
@@ -94,6 +97,7 @@ class SpectrumAWG(AWG):
             self._configure_outputs(amplitude)
             self.sample_rate = self._configure_clock(sample_rate, reference)
             self._memory = self._card.get_i(self._spcm.SPC_PCIMEMSIZE) // 4
+            self.max_chirps = max(self.room_for(_USUAL_RATE), 1)
             self._sequence = self._spcm.Sequence(self._card)
             self.max_offset = min(baseband - _GUARD, _USABLE * self.sample_rate - baseband)
             if self.max_offset <= 0:
@@ -143,6 +147,11 @@ class SpectrumAWG(AWG):
             )
         return taken
 
+    def room_for(self, rate: float) -> int:
+        fitting = int(self._memory * rate / self.sample_rate)
+        # The memory is divided by a power of two, and at least in two.
+        return min(1 << fitting.bit_length() - 1, _MAX_CHIRPS) if fitting >= 2 else 0
+
     def check(self, chirp: Chirp) -> None:
         super().check(chirp)
         samples = self.sample_rate / chirp.rate
@@ -152,15 +161,15 @@ class SpectrumAWG(AWG):
                 f"plays multiples of {_BLOCK}, from {_SHORTEST_SEGMENT}. Choose a sweep_rate that "
                 f"divides {self.sample_rate / _BLOCK:.0f} Hz, or another sample_rate."
             )
-        if not all(_is_whole((self.baseband + shift) / chirp.rate) for shift in chirp.offsets):
+        if not all(_is_whole((self.baseband + at) / chirp.rate) for _, at in chirp.segments):
             raise ValueError(
                 f"{self.name}: the phase would jump after each sweep. Choose a baseband that is "
                 f"a whole multiple of the sweep_rate, {chirp.rate:g} Hz."
             )
-        if samples * _segments(chirp) > self._memory:
+        if len(chirp.segments) > self.room_for(chirp.rate):
             raise ValueError(
-                f"{self.name}: {len(chirp.offsets)} chirps at {chirp.rate:g} Hz do not fit in the "
-                "card's memory. Raise sweep_rate, or track with the actuator 'lo'."
+                f"{self.name}: {len(chirp.segments)} sweeps at {chirp.rate:g} Hz do not fit in the "
+                "card's memory. Raise sweep_rate."
             )
 
     def _load(self, chirp: Chirp) -> None:
@@ -168,17 +177,16 @@ class SpectrumAWG(AWG):
         samples = round(self.sample_rate / chirp.rate)
         sequence.max_segments(_segments(chirp))
         sequence.allocate_buffer(samples)
-        words = sequence.buffer.view(np.uint16)
+        # One word holds a sample of both channels.
+        words = sequence.buffer.T.view(np.uint32)[:, 0]
         markers = self._markers(samples)
-        for segment, offset in enumerate(chirp.offsets):
-            center = self.baseband + offset
-            for first in range(0, samples, _CHUNK):
-                last = min(first + _CHUNK, samples)
-                phase = np.arange(first, last) / samples
-                pair = iq_samples(chirp, center, phase, self._correction, self._amplitude)
-                for channel, analog in enumerate(pair):
-                    codes = np.rint(analog * _ANALOG_PEAK).astype(np.int16).view(np.uint16)
-                    words[channel, first:last] = codes & 0x7FFF | markers[channel, first:last]
+        codes = np.rint(iq_circle(self._correction, self._amplitude) * _ANALOG_PEAK)
+        circle = (codes.astype(np.int16) & 0x7FFF).view(np.uint32)[:, 0]
+        tables = [chirp.table(index) for index in range(len(chirp.tables) + 1)]
+        angles = [table_turns(table, chirp.rate, samples) for table in tables]
+        for segment, (table, offset) in enumerate(chirp.segments):
+            fill_sweep(words, circle, angles[table], round((self.baseband + offset) / chirp.rate))
+            words |= markers
             sequence.write_segment(segment)
             sequence.segment_size(samples)
             sequence.start_buffer_transfer(spcm.M2CMD_DATA_STARTDMA, spcm.M2CMD_DATA_WAITDMA)
@@ -186,17 +194,17 @@ class SpectrumAWG(AWG):
         sequence.start_step(0)
         self._allow_for_lookahead(1 / chirp.rate)
 
-    def _markers(self, samples: int) -> NDArray[np.uint16]:
+    def _markers(self, samples: int) -> NDArray[np.uint32]:
         """The timebase rises half a tick after the sweep marker, so that the two never race."""
-        bits = np.zeros((2, samples), np.uint16)
-        bits[0, : samples // 2] = 1
+        bits = np.zeros((samples, 2), np.uint16)
+        bits[: samples // 2, 0] = 1
         for first in range(0, samples, _CHUNK):
             index = np.arange(first, min(first + _CHUNK, samples), dtype=np.int64)
-            bits[1, first : first + _CHUNK] = (
+            bits[first : first + _CHUNK, 1] = (
                 index * round(2 * TIMEBASE_RATE) // self.sample_rate % 2
             )
         bits <<= _MARKER_BIT
-        return bits
+        return bits.view(np.uint32)[:, 0]
 
     def _allow_for_lookahead(self, period: float) -> None:
         """The card may have fetched the next sweep already, so a hop can land one sweep later."""
@@ -207,11 +215,14 @@ class SpectrumAWG(AWG):
         self._sequence.step_memory(0, 0, segment, 1, self._spcm.SPCSEQ_ENDLOOPALWAYS)
 
     def _read_offset(self) -> float:
-        return self.chirp.offsets[self._sequence.step_memory(0)[1]] if self.chirp else 0.0
+        return self.chirp.segments[self._sequence.step_memory(0)[1]][1] if self.chirp else 0.0
 
     def _write_offset(self, value: float) -> None:
+        self._write_table(0, value)
+
+    def _write_table(self, table: int, offset: float) -> None:
         assert self.chirp is not None
-        self._select(self.chirp.offsets.index(value))
+        self._select(self.chirp.segments.index((table, offset)))
 
     def _read_output(self) -> bool:
         return bool(self._channels[0].enable())
@@ -253,5 +264,4 @@ def _is_whole(value: float) -> bool:
 
 
 def _segments(chirp: Chirp) -> int:
-    """The memory is divided by a power of two, and at least in two."""
-    return max(1 << (len(chirp.offsets) - 1).bit_length(), 2)
+    return max(1 << (len(chirp.segments) - 1).bit_length(), 2)

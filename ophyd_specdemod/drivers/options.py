@@ -4,6 +4,7 @@ from ..checks import finite
 
 __all__ = [
     "BACKENDS",
+    "INPUT_MODES",
     "MIXERS",
     "REFERENCES",
     "SIDEBANDS",
@@ -14,6 +15,7 @@ __all__ = [
 ]
 
 BACKENDS = {"auto": "", "py": "@py", "ivi": "@ivi"}
+INPUT_MODES = {"differential": "DIFF", "rse": "RSE", "nrse": "NRSE"}
 MIXERS = ("built-in", "external")
 REFERENCES = ("internal", "external")
 SIDEBANDS = {"upper": 1, "lower": -1}

@@ -10,7 +10,18 @@ from typing import Any, NamedTuple
 from ..checks import finite
 from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector, Stage
 from ..devices.microwaves import switch_off
-from ..drivers import SG380, SGS100A, SMB100A, NICounter, NIStage, SpectrumAWG, TimeTaggerCounter
+from ..drivers import (
+    NIFM,
+    SG380,
+    SGS100A,
+    SMB100A,
+    NICounter,
+    NIFMStage,
+    NIPhotodiode,
+    NIStage,
+    SpectrumAWG,
+    TimeTaggerCounter,
+)
 from ._calibration import stored_calibration
 from ._epics import epics_lo, epics_motors
 from ._scanner import with_scanner
@@ -19,8 +30,8 @@ from ._tables import read_toml
 
 _MAKERS: dict[str, dict[str, Callable[..., Any]]] = {
     "lo": {"sgs100a": SGS100A, "smb100a": SMB100A, "sg380": SG380, "epics": epics_lo},
-    "awg": {"spectrum": SpectrumAWG},
-    "counter": {"ni": NICounter, "timetagger": TimeTaggerCounter},
+    "awg": {"spectrum": SpectrumAWG, "ni-fm": NIFM},
+    "counter": {"ni": NICounter, "ni-photodiode": NIPhotodiode, "timetagger": TimeTaggerCounter},
 }
 _BASES = {"lo": LocalOscillator, "awg": AWG, "counter": Counter}
 
@@ -97,17 +108,25 @@ def _simulated(setup: Setup, folder: Path) -> Microscope:
 
 def _connected(setup: Setup, supplied: Mapping[str, Any], on_failure: ExitStack) -> Microscope:
     parts = dict(supplied)
-    for role, makers in _MAKERS.items():
+    by_fm = setup.get("awg", {}).get("driver") == "ni-fm"
+    # The LO is first, to switch its output off. A Time Tagger needs the AWG, and FM the counter.
+    for role in ("lo", "counter", "awg") if by_fm else ("lo", "awg", "counter"):
         if role not in parts:
             table = dict(setup[role])
-            make = makers[table.pop("driver")]
+            make = _MAKERS[role][table.pop("driver")]
             if make is TimeTaggerCounter:
                 table["awg"] = parts["awg"]
+            elif make is NIFM:
+                table["counter"] = parts["counter"]
+            elif by_fm and make in (SG380, SMB100A):
+                table["fm_deviation"] = setup["awg"]["deviation"]
             parts[role] = make(**table)
             on_failure.callback(parts[role].close)
     switch_off(parts["awg"], parts["lo"])
     _refuse_overdrive(parts["awg"], parts["lo"])
-    stage = parts.pop("stage") if "stage" in parts else _stage(setup, parts["counter"])
+    stage = (
+        parts.pop("stage") if "stage" in parts else _stage(setup, parts["awg"], parts["counter"])
+    )
     if isinstance(stage, tuple | list):
         if len(stage) != 2:
             raise TypeError(f"stage must be a Stage or a pair of positioners, not {stage!r}.")
@@ -138,12 +157,14 @@ def _keep_hops_in_band(awg: AWG, lo: LocalOscillator, span: float) -> None:
     awg.max_offset = min(awg.max_offset, max(room, span / 2))
 
 
-def _stage(setup: Setup, counter: Any) -> Any:
+def _stage(setup: Setup, awg: AWG, counter: Any) -> Any:
     if "stage" not in setup:
         return None
     table = dict(setup["stage"])
     if table.pop("driver") == "epics":
         return epics_motors(**table)
+    if isinstance(awg, NIFM):
+        return NIFMStage(awg, **table)
     return NIStage(
         setup["counter"]["device"],
         start_terminal=counter.bin_clock_terminal,
@@ -172,6 +193,11 @@ def _configure(scope: Microscope, setup: Setup) -> None:
     for name in sorted(setup["detector"], key=lambda name: name.startswith(last)):
         getattr(detector, name).put(setup["detector"][name])
     _keep_hops_in_band(scope.awg, lo, detector.span.get())
+    if isinstance(scope.awg, NIFM) and detector.window_center < lo.frequency_range[0]:
+        raise ValueError(
+            f"the LO gives this awg.deviation only above {lo.frequency_range[0] / 1e9:.5g} GHz, "
+            f"and the window is at {detector.window_center / 1e9:.5g} GHz. Halve the deviation."
+        )
     detector.acquisition()
     # Tracking dates a retune by the counter's position, which can be this much out of date.
     lo.settle_time += scope.counter.transfer_latency

@@ -10,17 +10,16 @@ from ..devices.signals import Setting
 from ..drivers import IQCorrection, PiezoAxis
 from ..drivers.options import (
     BACKENDS,
+    INPUT_MODES,
     MIXERS,
     REFERENCES,
     SIDEBANDS,
     TAGGER_INPUTS,
-    full_terminal,
-    require_locked_clocks,
-    tagger_channels,
 )
 from ._scanner import check_scanner_table, scanner_table
 from ._tables import Table, as_table
 from ._values import Reader, choice, flag, interval, quantity, text, unit_size
+from ._wiring import check_wiring
 
 Setup = dict[str, dict[str, Any]]
 
@@ -29,6 +28,16 @@ _HERTZ = quantity("Hz", positive)
 _TERMINAL = text(r"(/[\w-]+/)?\w+", "PFI0")
 _COUNTER = text(r"ctr\d", "ctr0")
 _PV = text(r"[!-~]+", "LAB:MW1:Freq")
+
+_DEVICE = text(r"[\w-]+", "Dev1")
+_NI_BINS: dict[str, Reader] = {
+    **{
+        f"{signal}_terminal": _TERMINAL
+        for signal in ("marker", "timebase", "reference", "fork", "pixel_clock")
+    },
+    **{f"{use}_counter": _COUNTER for use in ("clock", "fork", "pixel_clock")},
+    "transfer_latency": _SECONDS,
+}
 
 _AXIS = Table(
     {
@@ -54,22 +63,17 @@ def _generator(**options: Reader) -> Table:
 DRIVERS = {
     "counter": {
         "ni": Table(
+            {"device": _DEVICE, "photon_terminal": _TERMINAL},
+            {**_NI_BINS, "photon_counter": _COUNTER},
+        ),
+        "ni-photodiode": Table(
             {
-                "device": text(r"[\w-]+", "Dev1"),
-                "photon_terminal": _TERMINAL,
-                "marker_terminal": _TERMINAL,
+                "device": _DEVICE,
+                "channel": text(r"ai\d+", "ai0"),
+                "dark_voltage": quantity("V"),
+                "clip_voltage": quantity("V"),
             },
-            {
-                "timebase_terminal": _TERMINAL,
-                "reference_terminal": _TERMINAL,
-                "fork_terminal": _TERMINAL,
-                "pixel_clock_terminal": _TERMINAL,
-                "clock_counter": _COUNTER,
-                "photon_counter": _COUNTER,
-                "fork_counter": _COUNTER,
-                "pixel_clock_counter": _COUNTER,
-                "transfer_latency": _SECONDS,
-            },
+            {**_NI_BINS, "input_mode": choice(INPUT_MODES), "sample_counter": _COUNTER},
         ),
         "timetagger": Table(
             {
@@ -101,7 +105,11 @@ DRIVERS = {
                 "i_offset": quantity("V"),
                 "q_offset": quantity("V"),
             },
-        )
+        ),
+        "ni-fm": Table(
+            {"channel": text(r"ao\d+", "ao2"), "deviation": _HERTZ},
+            {"full_scale": quantity("V"), "hop_latency": quantity("s", positive)},
+        ),
     },
     "lo": {
         "sgs100a": _generator(mixer=choice(MIXERS), reference=choice(REFERENCES)),
@@ -190,8 +198,8 @@ def checked_setup(document: Mapping[str, Any], supplied: Collection[str]) -> Set
             setup.pop(role, None)
         elif role not in setup and role != "stage":
             raise ValueError(f"the table [{role}] is missing.")
-    _check_wiring(setup)
-    if "awg" in setup:
+    check_wiring(setup)
+    if setup.get("awg", {}).get("driver") == "spectrum":
         awg = setup["awg"]
         keys = {
             "gain": "iq_gain",
@@ -233,45 +241,3 @@ def _detector_table() -> Table:
             readers[name] = quantity(unit, check) if unit not in (None, "", "1") else check
     # Without the bias, every field would be off by it.
     return Table({"bias": readers.pop("bias")}, readers)
-
-
-def _check_wiring(setup: Setup) -> None:
-    counter, stage = setup.get("counter", {}), setup.get("stage", {})
-    if stage.get("driver") == "ni":
-        if counter.get("driver") != "ni":
-            raise ValueError(
-                "the 'ni' stage starts each line on the bin clock of the 'ni' [counter], so needs "
-                "it. With another counter, use 'epics' motors or positioners of your own."
-            )
-        _distinct("stage", {f"{axis}.channel": stage[axis].channel for axis in "xy"})
-    elif stage:
-        _distinct("stage", {axis: stage[axis] for axis in "xy"})
-    if counter.get("driver") == "ni":
-        _check_board(counter, setup)
-    elif counter:
-        tagger_channels(**{signal: counter.get(f"{signal}_channel") for signal in TAGGER_INPUTS})
-
-
-def _check_board(counter: Mapping[str, Any], setup: Setup) -> None:
-    require_locked_clocks(counter.get("timebase_terminal"), counter.get("reference_terminal"))
-    awg_is_free = "awg" in setup and setup["awg"].get("reference") != "external"
-    if awg_is_free and "timebase_terminal" not in counter:
-        raise ValueError(
-            "the counter is locked to a reference but the AWG is not, so they would drift. "
-            'Feed it the same 10 MHz and set awg.reference = "external".'
-        )
-    pins = {key: pin for key, pin in counter.items() if key.endswith("_terminal")}
-    _distinct("counter", {key: full_terminal(counter["device"], pin) for key, pin in pins.items()})
-    used = {"clock_counter": "ctr0", "photon_counter": "ctr1"}
-    used |= {"fork_counter": "ctr2"} if "fork_terminal" in counter else {}
-    used |= {"pixel_clock_counter": "ctr3"} if "pixel_clock_terminal" in counter else {}
-    _distinct("counter", {key: counter.get(key, default) for key, default in used.items()})
-
-
-def _distinct(table: str, names: Mapping[str, str]) -> None:
-    owners: dict[str, str] = {}
-    for key, name in names.items():
-        if (other := owners.setdefault(name.lower(), key)) != key:
-            raise ValueError(
-                f"{table}.{other} and {table}.{key} are both {name}. Each needs its own."
-            )

@@ -12,7 +12,7 @@ from ophyd_specdemod.demod import Sweep, demodulate
 from ophyd_specdemod.devices import Chirp, InstrumentError
 from ophyd_specdemod.drivers import SignalLO
 from ophyd_specdemod.sim import Sample, simulated_microscope
-from tests.fakes.rack import SHARED_REFERENCE, TIME_TAGGER
+from tests.fakes.rack import FM_WITH_PHOTODIODE, PHOTODIODE, SHARED_REFERENCE, TIME_TAGGER
 from tests.support import HZ_PER_TESLA, microwaves_on
 
 RESONANCE = 2.87e9 - 2.75e-3 * HZ_PER_TESLA
@@ -49,6 +49,8 @@ class Rig:
         counter.start(DWELL, **inputs)
         if bench is None:
             return counter.started_at
+        if bench.fm.hertz_a_volt:
+            return bench.fm.tape.began
         # A Time Tagger has dropped the tags that were delivered by now.
         return bench.boundary_after(self.tagger.delivered() if self.tagger.is_open else bench.now)
 
@@ -113,11 +115,18 @@ def qcodes_parameter(role, value, write):
 
 @pytest.fixture
 def rig(request):
-    if request.param == "simulated":
-        scope = simulated_microscope(sample=Sample(slope))
+    if request.param.startswith("simulated"):
+        parts = {"source": "fm", "sensor": "photodiode"} if "analog" in request.param else {}
+        scope = simulated_microscope(sample=Sample(slope), **parts)
         return Rig(scope, lambda: microwaves_on(scope))
     rack = request.getfixturevalue("rack")
     rack.bench.field = slope
+    if "FM" in request.param or "photodiode" in request.param:
+        if request.param == "photodiode":
+            scope = rack.load(None, PHOTODIODE)
+        else:
+            scope = rack.load_fm(FM_WITH_PHOTODIODE if "photodiode" in request.param else None)
+        return Rig(scope, lambda: rack.bench.microwaves_on, rack.bench, rack.tagger)
     changes = {
         "shared reference": SHARED_REFERENCE,
         "Time Tagger": TIME_TAGGER,
@@ -135,7 +144,7 @@ def on(*names, slow=()):
     return pytest.mark.parametrize("rig", ["simulated", *names, *cases], indirect=True)
 
 
-@on("SGS100A", "SMB100A", "SG384", "Ophyd", slow=["QCoDeS", "Time Tagger"])
+@on("SGS100A", "SMB100A", "SG384", "Ophyd", slow=["QCoDeS", "Time Tagger", "FM"])
 class TestLO:
     def test_values_read_back_and_limits_hold(self, rig):
         lo = rig.lo
@@ -172,7 +181,7 @@ class TestLO:
         assert not rig.emitting()
 
 
-@on("drivers", "lower sideband", slow=["Time Tagger"])
+@on("drivers", "lower sideband", "FM", slow=["Time Tagger", "simulated analog", "FM, photodiode"])
 class TestAWG:
     @pytest.mark.parametrize("direction", ["up", "down"])
     def test_sweep_is_about_lo_plus_baseband_plus_offset(self, rig, direction):
@@ -187,6 +196,17 @@ class TestAWG:
         dips = rig.first_dips(lambda shift: rig.awg.offset.put(shift), rig.awg.hop_latency, 150)
         assert dips == pytest.approx([6e6, -6e6], abs=1.1e6)
 
+    def test_table_is_played_about_its_own_offset(self, rig):
+        table = (-15e6, 15e6, -15e6)
+        rig.switch_on(Chirp(30e6, 1e3, tables=(table,), table_offsets=(0.0, 6e6)))
+        rig.awg.select(1, 6e6)
+        rig.counter.sleep(rig.awg.hop_latency)
+        assert rig.awg.offset.get() == 6e6
+        rig.counter.start(DWELL)
+        up, down = rig.sweeps(2000).sum(0).reshape(2, -1)
+        half = Sweep(center=0, span=30e6, rate=2e3, dwell=DWELL)
+        assert demodulate([up, down[::-1]], half).frequency == pytest.approx(-6e6, abs=0.4e6)
+
     def test_loading_switches_off_and_selects_offset_zero(self, rig):
         rig.switch_on()
         rig.awg.offset.put(6e6)
@@ -199,7 +219,14 @@ class TestAWG:
             rig.awg.load(Chirp(400e6, 1e3))
 
 
-@on("drivers", "shared reference", "Time Tagger")
+@on(
+    "drivers",
+    "shared reference",
+    "Time Tagger",
+    "FM",
+    "photodiode",
+    slow=["simulated analog", "FM, photodiode"],
+)
 class TestCounter:
     def test_bins_are_gapless_and_stay_locked_to_the_chirp(self, rig):
         rig.switch_on()
@@ -207,7 +234,9 @@ class TestCounter:
         # Reads that cut across sweeps would shift the dip if one bin went missing.
         counts = np.concatenate([rig.counter.read_bins(n) for n in [1, 7, 4992] * 40])
         assert counts.dtype == np.uint32
-        assert counts.mean() / DWELL == pytest.approx(400e3 * 0.91, rel=0.02)
+        # A photodiode's counts are only as good as its measure of the noise.
+        tolerance = 0.15 if rig.counter.can_clip else 0.02
+        assert counts.mean() / DWELL == pytest.approx(400e3 * 0.91, rel=tolerance)
         early, _, _, late = counts.reshape(4, -1, BINS)
         assert [dip(early), dip(late)] == pytest.approx([0, 0], abs=0.4e6)
 
@@ -232,7 +261,7 @@ class TestCounter:
         assert rig.dip_now() == pytest.approx(0, abs=0.4e6)
 
 
-@pytest.mark.parametrize("rig", ["drivers", "Time Tagger"], indirect=True)
+@pytest.mark.parametrize("rig", ["drivers", "Time Tagger", "FM", "photodiode"], indirect=True)
 class TestFurtherInputs:
     def test_edges_fall_in_the_photons_bins(self, rig):
         rig.switch_on()
@@ -253,7 +282,7 @@ class TestFurtherInputs:
             getattr(rig.counter, f"read_{signal}")(1)
 
 
-@on("drivers", "shared reference")
+@on("drivers", "shared reference", "FM", slow=["photodiode", "FM, photodiode"])
 class TestStage:
     def line(self):
         return np.column_stack([np.linspace(0, 2, 2000), np.full(2000, 1.0)])

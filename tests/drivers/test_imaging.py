@@ -7,7 +7,7 @@ from ophyd import SoftPositioner
 
 from ophyd_specdemod.plans import raster_scan
 from ophyd_specdemod.sim import Sample, simulated_microscope
-from tests.fakes.rack import SHARED_REFERENCE, TIME_TAGGER
+from tests.fakes.rack import FM_WITH_PHOTODIODE, PHOTODIODE, SHARED_REFERENCE, TIME_TAGGER
 from tests.support import rms
 
 SLOW = pytest.mark.slow
@@ -61,6 +61,57 @@ def test_drivers_image_as_well_as_the_simulator(
     assert rack.bench.piezo.largest_jump < 0.005
     assert rack.bench.piezo.top_speed < 50.05
     assert rack.board.tasks == []
+
+
+RACKS = {
+    "AWG": lambda rack: rack.load(),
+    "FM": lambda rack: rack.load_fm(),
+    "photodiode": lambda rack: rack.load(None, PHOTODIODE),
+    "FM and photodiode": lambda rack: rack.load_fm(FM_WITH_PHOTODIODE),
+}
+MODES = {
+    "fixed": {},
+    "tracked": {"tracking": "bayes"},
+    "triangle": {"tracking": "bayes", "sweep_shape": "triangle"},
+    "adaptive": {"sweep_shape": "adaptive"},
+    "both": {"tracking": "bayes", "transition": "both"},
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "rows"),
+    [
+        ("FM", "tracked", 4),
+        ("photodiode", "fixed", 4),
+        *(pytest.param("AWG", mode, 12, marks=SLOW) for mode in ("triangle", "adaptive", "both")),
+        *(pytest.param("FM", mode, 12, marks=SLOW) for mode in MODES),
+        *(pytest.param("photodiode", mode, 12, marks=SLOW) for mode in ("fixed", "tracked")),
+        pytest.param("FM and photodiode", "adaptive", 12, marks=SLOW),
+    ],
+)
+def test_every_rack_and_sweep_images_as_well_as_the_simulator(RE, docs, rack, name, mode, rows):
+    rack.bench.field = field = waves(0.25e-3 if mode == "fixed" else 1.2e-3)
+    real = RACKS[name](rack)
+    twin = simulated_microscope(
+        sample=Sample(field),
+        lo_latency=real.lo.settle_time,
+        hop_latency=real.awg.hop_latency,
+        source="fm" if "FM" in name else "awg",
+    )
+    twin.detector.delay.put(real.detector.delay.get())
+    error, valid = errors(RE, docs, real, field, rows, **MODES[mode])
+    simulated, simulated_valid = errors(RE, docs, twin, field, rows, **MODES[mode])
+    print(
+        f"{name}, {mode}: drivers {rms(error) * 1e6:.1f} µT RMS, {valid:.1%} valid; "
+        f"simulator {rms(simulated) * 1e6:.1f} µT RMS, {simulated_valid:.1%} valid"
+    )
+    chance = 4 / np.sqrt(len(error))
+    assert rms(error) < min(rms(simulated) * (1 + chance), 60e-6)
+    assert abs(error.mean()) < rms(error) * chance
+    assert valid > 0.98
+    assert (rack.bench.microwaves_on, rack.board.tasks) == (False, [])
+    assert rack.bench.piezo.largest_jump < 0.005
+    assert rack.bench.piezo.top_speed < 50.05
 
 
 @SLOW

@@ -115,10 +115,32 @@ def test_what_the_card_cannot_play_is_refused(rack, setting, error, message):
     assert not rack.card.is_open
 
 
-def test_memory_limit_is_known_before_the_upload(rack):
+def test_tables_are_continuous_across_every_hop(rack):
+    awg = rack.load().awg
+    # The second one's mean is 40 kHz, which would leave a step of 2.5 rad.
+    tables = (-15e6, 15e6, -15e6), (-15e6, -2e6, 0.16e6, 2e6, 15e6)
+    awg.load(Chirp(30e6, 1e5, tables=tables, table_offsets=(0.0, 1.3e6)))
+    order = 1, 4, 0, 3, 2, 1
+    signal = np.concatenate([uploaded(rack, segment) for segment in order])
+    frequency = np.angle(signal[1:] / signal[:-1]) / (2 * np.pi) * 800e6
+    expected, middles = [], (np.arange(8000) + 0.5) / 8000
+    for table, offset in (awg.chirp.segments[segment] for segment in order):
+        corners = awg.chirp.table(table)
+        hertz = np.interp(middles, np.linspace(0, 1, len(corners)), corners)
+        expected.append(100e6 + offset + hertz - hertz.mean())
+    assert np.abs(frequency - np.concatenate(expected)[:-1]).max() < 30e3
+
+
+@pytest.mark.parametrize(("rate", "room"), [(1e3, 8), (2e3, 16), (250.0, 2), (1e5, 256)])
+def test_no_more_sweeps_are_promised_than_the_memory_holds(rack, rate, room):
     rack.card.memory_bytes = 32 << 20
+    scope = rack.load({'delay = "0 us"': 'tracking = "bayes"'})
+    assert (scope.awg.max_chirps, scope.awg.room_for(rate)) == (8, room)
+    changes = {"sweep_rate": rate, "dwell": 0.1 / rate, "sweep_shape": "triangle"}
+    scope.detector.acquisition(**changes).microwaves.switch_on()
+    assert min(room // 2, 64) < len(rack.card.segments) <= room
     with pytest.raises(ValueError, match="do not fit in the card's memory"):
-        rack.load({'delay = "0 us"': 'tracking = "bayes"'})
+        scope.detector.acquisition(sweep_rate=100.0)
 
 
 def test_absent_card_is_named(rack):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ophyd_specdemod.sim import Probe
+from tests.fakes.analog import Amplifier, ModulationInput
 
 SLICES = 2000
 MIXER_FULL_SCALE = 0.5
@@ -41,6 +42,10 @@ class Waveform:
     q: np.ndarray
     markers: dict
 
+    @property
+    def samples(self):
+        return len(self.i)
+
     def sliced(self, sample_rate):
         """The frequency of I + jQ and its power in each slice, measured from the samples."""
         middles = ((np.arange(SLICES) + 0.5) / SLICES * len(self.i)).astype(int)
@@ -54,10 +59,26 @@ class Waveform:
         return np.flatnonzero(bits & ~np.roll(bits, 1))
 
 
+class Summary:
+    """All that the bench needs of a `Waveform`, in a thousandth of the memory."""
+
+    def __init__(self, waveform, sample_rate):
+        self.samples, self._slices = waveform.samples, waveform.sliced(sample_rate)
+        self._edges = {line: waveform.rising_edges(line) for line in waveform.markers}
+
+    def sliced(self, sample_rate):
+        return self._slices
+
+    def rising_edges(self, line):
+        return self._edges.get(line, np.empty(0))
+
+
 class Piezo:
     """Two voltages, with a record of the roughest thing that was done to them."""
 
     volts_per_um = 0.25
+    channels = "Dev1/ao0", "Dev1/ao1"
+    tape = None
 
     def __init__(self):
         self.rest_at([0.0, 0.0])
@@ -78,7 +99,19 @@ class Piezo:
         kept = max(int((moment - start) / step_time + 1e-6) + 1, 1)
         self.legs[-1] = (start, volts[:kept], step_time)
 
+    def leave_tape(self):
+        """Keep what was streamed, a point each millisecond, as a leg like any other."""
+        tape, self.tape = self.tape, None
+        if last := min(tape.clocked(tape.ended), tape.written):
+            each = max(round(1e-3 / tape.step), 1)
+            edges = np.r_[np.arange(1, last, each), last]
+            volts = np.column_stack([tape.volts(channel, edges) for channel in self.channels])
+            self.play(tape.began - 1e-3, volts, each * tape.step)
+
     def volts(self, times):
+        if (tape := self.tape) is not None:
+            edges = tape.clocked(times)
+            return np.column_stack([tape.volts(channel, edges) for channel in self.channels])
         found = np.tile(self.legs[0][1][0], (len(times), 1))
         begun = sum(start <= times[0] for start, _, _ in self.legs)
         for start, volts, step_time in self.legs[max(begun - 1, 0) :]:
@@ -110,12 +143,12 @@ class Bench:
         }
         self.one_reference = True
         self.awg_locked = False
-        self.piezo = Piezo()
+        self.piezo, self.fm, self.amplifier = Piezo(), ModulationInput(), Amplifier()
         self.lo_frequency, self.lo_milliwatts = Steps(1e9), Steps(0.0)
         self.lo_is_mixed = False
         self.iq_band, self.iq_volts = np.inf, MIXER_FULL_SCALE
         self.most_milliwatts = 0.0
-        self.segment = Steps(-1)
+        self.segment, self.started = Steps(-1), None
         self.stop_playing()
 
     def wait(self, seconds):
@@ -124,7 +157,7 @@ class Bench:
     def start_playing(self, waveforms, segment, sample_rate):
         self.waveforms, self.started = waveforms, self.now
         self.sample_rate = sample_rate
-        self.period = len(waveforms[segment].i) / sample_rate
+        self.period = waveforms[segment].samples / sample_rate
         tables = np.array([waveforms[key].sliced(sample_rate) for key in range(len(waveforms))])
         self._frequencies, self._powers = tables[:, 0], tables[:, 1]
         self.segment.change(self.now, segment)
@@ -168,16 +201,23 @@ class Bench:
         times = self.pixel_pulses if signal == "pixel clock" else np.empty(0)
         return times[(begin <= times) & (times < end)]
 
+    def _mixed(self, times, frequency, drive):
+        segment = self.segment.at(times)
+        place = ((times - self.started) / self.period % 1 * SLICES).astype(int) % SLICES
+        baseband = self._frequencies[segment, place] * (-1 if self.iq_swapped else 1)
+        drive = drive * self._powers[segment, place] * (segment >= 0)
+        drive *= (self.iq_volts / MIXER_FULL_SCALE) ** 2 / (1 + (baseband / self.iq_band) ** 8)
+        return frequency + baseband * self.lo_is_mixed, drive
+
     def photons(self, start, dwell, bins):
         times = start + dwell * (np.arange(2 * bins) + 0.5) / 2
         x, y = self.piezo.volts(times).T / self.piezo.volts_per_um
         times = times - self.delay
-        segment = self.segment.at(times)
-        place = ((times - self.started) / self.period % 1 * SLICES).astype(int) % SLICES
-        baseband = self._frequencies[segment, place] * (-1 if self.iq_swapped else 1)
-        frequency = self.lo_frequency.at(times) + baseband * self.lo_is_mixed
-        drive = self.lo_milliwatts.at(times) * self._powers[segment, place] * (segment >= 0)
-        drive *= (self.iq_volts / MIXER_FULL_SCALE) ** 2 / (1 + (baseband / self.iq_band) ** 8)
+        frequency, drive = self.lo_frequency.at(times), self.lo_milliwatts.at(times)
+        if self.fm.hertz_a_volt or self.started is None:
+            frequency = frequency + self.fm.deviation(times, dwell / 2)
+        else:
+            frequency, drive = self._mixed(times, frequency, drive)
         dark = self.probe.darkening(frequency, frequency, self.bias + self.field(x, y), drive)
         light = 1 - dark.reshape(bins, 2).mean(1)
         counts = self.random.poisson(self.probe.count_rate * dwell * light)

@@ -4,13 +4,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from nidaqmx._base_interpreter import BaseInterpreter
-from nidaqmx.constants import AcquisitionType, BusType, ProductCategory
+from nidaqmx.constants import (
+    AcquisitionType,
+    BusType,
+    ChannelType,
+    OutputDataTransferCondition,
+    ProductCategory,
+    RegenerationMode,
+)
 from nidaqmx.errors import DaqError
+
+from tests.fakes.analog import Tape
 
 # DAQmx's attribute numbers.
 TERMINAL, HIGH_TICKS, LOW_TICKS, DAC_HIGH = 0x18C7, 0x1169, 0x1171, 0x182E
 REFERENCE, REFERENCE_RATE, RATE, BUFFER = 0x1316, 0x1315, 0x1344, 0x186C
 BUS, PULSE_TERMINAL, INPUT_SOURCE = 0x2326, 0x18E1, 0x2198
+REGENERATION, WRITE_OFFSET, OUTPUT_BUFFER, FETCH_WHEN = 0x1453, 0x190D, 0x186D, 0x183C
+OUTPUT_NAMES = 0x231F
+OUTPUTS = [f"ao{n}" for n in range(4)]
+OUTPUT_FIFO = 8191
+INPUT_RANGES = 0.2, 1.0, 5.0, 10.0
 READBACK_SOURCES = ["_ao0_vs_aognd", "_ao1_vs_aognd"]
 FREE_RUNNING_ERROR = 50e-6
 READBACK_ERROR = 1e-3
@@ -33,11 +47,17 @@ class _Task:
     step: float = 0.0
     read: int = 0
     total: int = 0
+    tape: Tape | None = None
+    starved: bool = False
 
 
 def refuse(condition, code, text):
     if condition:
         raise DaqError(f"{text}\n\nTask Name: _unnamedTask", code)
+
+
+def _output_of(clock):
+    return f"/Dev1/Ctr{clock.channels[0][-1]}InternalOutput"
 
 
 class FakeBoard(BaseInterpreter):
@@ -55,6 +75,9 @@ class FakeBoard(BaseInterpreter):
         self.first_total = 0
         self.dac_range = 10.0
         self.poll_step, self.on_poll = 0.02, lambda: None
+        self.fastest_input = 250e3
+        self.fetched_ahead, self.on_write = 16, lambda: None
+        """How many samples it holds when told to fetch only once it has none."""
 
     # Tasks and channels
 
@@ -81,12 +104,14 @@ class FakeBoard(BaseInterpreter):
         task.values |= {LOW_TICKS: low, HIGH_TICKS: high, "delay": delay}
 
     def create_ao_voltage_chan(self, task, channel, name, low, high, units, scale):
-        self._add(task, "ao", channel, ["ao0", "ao1"])
+        self._add(task, "ao", channel, OUTPUTS)
         refuse(not -10 <= low < high <= 10, -200077, "Range not supported.")
         task.limits.append((low, high))
 
-    def create_ai_voltage_chan(self, task, channel, *_):
-        self._add(task, "ai", channel, ["ai0", "ai1"] if self.simultaneous else READBACK_SOURCES)
+    def create_ai_voltage_chan(self, task, channel, name, mode, low, high, units, scale):
+        self._add(task, "ai", channel, ["ai0", "ai1"] + READBACK_SOURCES * (not self.simultaneous))
+        refuse(not -10 <= low < high <= 10, -200077, "Range not supported.")
+        task.limits.append(next(most for most in INPUT_RANGES if most >= max(-low, high)))
 
     def tristate_output_term(self, terminal):
         refuse(terminal in self.pins_in_use, -89137, "Route in use.")
@@ -95,6 +120,7 @@ class FakeBoard(BaseInterpreter):
     def cfg_samp_clk_timing(self, task, rate, source, edge, mode, samples):
         refuse(samples < 2, -200077, "Too few samples.")
         refuse(task.kind == "ci" and not source, -200303, "No sample clock source is named.")
+        refuse(task.kind == "ai" and rate > self.fastest_input + 1, -200081, "Rate too high.")
         task.source, task.samples = source, samples
         task.continuous = mode == AcquisitionType.CONTINUOUS.value
         task.values[RATE] = rate if source else 100e6 / round(100e6 / rate)
@@ -116,7 +142,14 @@ class FakeBoard(BaseInterpreter):
 
     set_chan_attribute_string = set_chan_attribute_double = set_buffer_attribute_uint32 = _set
     set_timing_attribute_string = set_timing_attribute_double = _set
+    set_chan_attribute_int32 = set_write_attribute_int32 = _set
     get_chan_attribute_uint32 = get_timing_attribute_double = _get
+
+    def get_chan_attribute_int32(self, task, channel, attribute):
+        return {"ao": ChannelType.ANALOG_OUTPUT}[task.kind].value
+
+    def get_device_attribute_double(self, device, attribute):
+        return self.fastest_input
 
     def get_task_attribute_string(self, task, attribute):
         return "_unnamedTask"
@@ -128,6 +161,8 @@ class FakeBoard(BaseInterpreter):
 
     def get_device_attribute_string(self, device, attribute):
         refuse(device != "Dev1", -200220, "Device identifier is invalid.")
+        if attribute == OUTPUT_NAMES:
+            return ", ".join(f"Dev1/{name}" for name in OUTPUTS)
         return "PXIe-6368" if self.simultaneous else "PCIe-6363"
 
     def get_device_attribute_bool(self, device, attribute):
@@ -143,6 +178,8 @@ class FakeBoard(BaseInterpreter):
         return self._clocked(task, self.bench.now - self.transfer_latency)
 
     def get_write_attribute_uint64(self, task, attribute):
+        if task.tape:
+            return min(task.tape.clocked(self.bench.now), task.tape.written)
         return min(self._clocked(task, self.bench.now), task.samples)
 
     def _clocked(self, task, moment):
@@ -167,6 +204,8 @@ class FakeBoard(BaseInterpreter):
         if task.kind == "co":
             self._route_output(task)
             self._start_clock(task)
+        elif task.tape:
+            self._start_stream(task)
         elif task.kind == "ao":
             refuse(task.data is None, -200462, "The output buffer is empty.")
             self._select_range(task)
@@ -198,18 +237,27 @@ class FakeBoard(BaseInterpreter):
             tick = bench.period / len(ticks)
         else:
             return
-        if not len(markers) or not clock.continuous:
+        if not clock.continuous:
             return
-        began = bench.boundary_after(bench.now - markers[0]) + markers[0]
-        began += clock.values["delay"] * tick
-        output = f"/Dev1/Ctr{clock.channels[0][-1]}InternalOutput"
+        if not clock.trigger:
+            self._run_clock(clock, bench.now, tick)
+        elif len(markers):
+            self._run_clock(clock, bench.boundary_after(bench.now - markers[0]) + markers[0], tick)
+
+    def _run_clock(self, clock, triggered, tick):
+        began, output = triggered + clock.values["delay"] * tick, _output_of(clock)
+        step = tick * (clock.values[LOW_TICKS] + clock.values[HIGH_TICKS])
         for task in self._running():
-            if task.kind == "ci" and task.source == output:
-                task.began, task.total = began, self.first_total
-                task.timebase = clock.source if bench.cables.get(clock.source) == "X1" else ""
-                task.step = tick * (clock.values[LOW_TICKS] + clock.values[HIGH_TICKS])
+            if task.kind in ("ci", "ai") and task.source == output:
+                task.began, task.step, task.total = began, step, self.first_total
+                task.timebase = clock.source if self.bench.cables.get(clock.source) == "X1" else ""
+            elif task.tape and task.source == output:
+                task.tape.began, task.tape.step = began, step
             elif task.kind == "ao" and task.trigger == output and task.began is None:
                 self._begin_output(task, began)
+            elif task.kind == "co" and task.trigger == output:
+                assert task.source == clock.source, "two timebases would drift apart"
+                self._run_clock(task, began, tick)
 
     def _select_range(self, task):
         """The DACs keep their codes when their range changes."""
@@ -225,7 +273,50 @@ class FakeBoard(BaseInterpreter):
         order = np.argsort(task.channels)
         self.bench.piezo.play(moment, task.data[order].T[: task.samples], task.step)
 
+    def _start_stream(self, task):
+        bench, tape = self.bench, task.tape
+        assert task.values[REGENERATION] == RegenerationMode.DONT_ALLOW_REGENERATION.value
+        self._select_range(task)
+        piezo = bench.piezo
+        tape.held |= dict(zip(piezo.channels, piezo.volts(np.array([bench.now]))[0], strict=True))
+        bench.fm.tape = tape
+        if set(piezo.channels) <= set(task.channels):
+            piezo.tape = tape
+
+    def _require_fed(self, task):
+        task.starved |= task.tape.clocked(self.bench.now) > task.tape.written
+        refuse(task.starved, -200290, "The generation has stopped to prevent regeneration.")
+
+    def _write_stream(self, task, data):
+        tape = task.tape = task.tape or Tape(task.channels, dict.fromkeys(task.channels, 0.0))
+        first = tape.written + task.values.get(WRITE_OFFSET, 0)
+        assert first <= tape.written <= first + data.shape[1], "a gap, or stale samples left"
+        if first < tape.written:
+            self.bench.wait(0.2e-3)
+        self._require_fed(task)
+        played, ahead = tape.clocked(self.bench.now), OUTPUT_FIFO // len(task.channels)
+        if task.values.get(FETCH_WHEN) == OutputDataTransferCondition.ON_BOARD_MEMORY_EMPTY.value:
+            ahead = self.fetched_ahead
+        sent = tape.written if self.bus == BusType.USB else min(played + ahead, tape.written)
+        refuse(first < sent, -200289, "These samples have already been sent to the device.")
+        refuse(first + data.shape[1] - played > task.values[OUTPUT_BUFFER], -200292, "No room.")
+        tape.write(first, data)
+        self.on_write()
+
+    def _stop_streams(self, tasks):
+        """They run on while the command is under way."""
+        for task in tasks:
+            self.bench.wait(0.3e-3)
+            task.tape.ended = min(task.tape.ended, self.bench.now)
+
     def stop_task(self, task):
+        if task.running and task.kind == "co":
+            clocked = (other for other in self._running() if other.source == _output_of(task))
+            self._stop_streams([other for other in clocked if other.tape])
+        if task.running and task.tape:
+            self._stop_streams([task])
+            if self.bench.piezo.tape:
+                self.bench.piezo.leave_tape()
         if task.running and task.kind == "ao" and task.began is not None:
             # The outputs run on while the command is under way.
             self.bench.wait(0.3e-3)
@@ -234,6 +325,8 @@ class FakeBoard(BaseInterpreter):
 
     def is_task_done(self, task):
         self.on_poll()
+        if task.tape:
+            self._require_fed(task)
         if task.began is None:
             return False
         remaining = task.began + task.samples * task.step - self.bench.now
@@ -251,11 +344,21 @@ class FakeBoard(BaseInterpreter):
         assert not auto_start
         for volts, (low, high) in zip(data, task.limits, strict=True):
             refuse(volts.min() < low or volts.max() > high, -200561, "Sample out of range.")
+        if task.continuous:
+            self._write_stream(task, data)
         task.data = data.copy()
         return samples
 
     def read_analog_f64(self, task, samples, timeout, layout, data):
         bench = self.bench
+        if task.continuous:
+            assert task.channels == [bench.amplifier.channel]
+            start = self._await(task, samples, timeout) + task.step / 2
+            photons = bench.photons(start, task.step, samples)
+            volts = bench.amplifier.volts(photons, task.step, bench.random)
+            data[:] = np.clip(volts, -1.05 * task.limits[0], 1.05 * task.limits[0])
+            task.read += samples
+            return data, samples
         volts = bench.piezo.volts(np.array([bench.now]))[0]
         for row, channel in zip(data, task.channels, strict=True):
             # A simultaneous board has one source for all its channels: by default the connector.
@@ -265,8 +368,8 @@ class FakeBoard(BaseInterpreter):
         bench.wait(samples / task.values[RATE])
         return data, samples
 
-    def read_counter_u32_ex(self, task, samples, timeout, layout, data):
-        assert data.dtype == np.uint32
+    def _await(self, task, samples, timeout):
+        """Gives the moment of the last sample that was read before."""
         bench = self.bench
         refuse(not task.continuous and task.read + samples > task.samples, -200278, "Past the end.")
         last = np.inf if task.began is None else task.began + (task.read + samples - 1) * task.step
@@ -278,7 +381,11 @@ class FakeBoard(BaseInterpreter):
         waiting = self._clocked(task, bench.now) - task.read
         refuse(waiting > task.values.get(BUFFER, 10_000), -200279, "Samples were overwritten.")
         bench.wait(last + self.transfer_latency - bench.now)
-        start = task.began + (task.read - 1) * task.step
+        return task.began + (task.read - 1) * task.step
+
+    def read_counter_u32_ex(self, task, samples, timeout, layout, data):
+        assert data.dtype == np.uint32
+        bench, start = self.bench, self._await(task, samples, timeout)
         signal = bench.cables.get(task.values[TERMINAL])
         if signal == "photons":
             counts = bench.photons(start, task.step, samples)

@@ -27,6 +27,14 @@ _MODES = {
     },
 }
 _SRS_IQ = {"TYPE": "6", "QFNC": "5", "MODL": "1"}
+_SRS_FM = {"TYPE": "1", "MFNC": "5", "COUP": "1", "MODL": "1"}
+_SMB_FM = {"SOUR:FM:SOUR": "EXT", "SOUR:FM:EXT:COUP": "DC", "SOUR:FM:STAT": "1"}
+# The most deviation above each frequency, highest first.
+_FM_BANDS = {
+    "SG384": {2025e6: 32e6, 1012.5e6: 16e6, 506.25e6: 8e6, 253.125e6: 4e6, 0: 1e6},
+    "SG386": {3037.5e6: 32e6, 1518.75e6: 16e6, 759.375e6: 8e6, 379.6875e6: 4e6, 0: 1e6},
+    "SMB100A": {3e9: 16e6, 1.5e9: 8e6, 750e6: 4e6, 375e6: 2e6, 0: 1e6},
+}
 
 
 class FakeGenerator:
@@ -39,7 +47,14 @@ class FakeGenerator:
         if self.srs:
             self.names, frequency = ("FREQ", "AMPR", "ENBR"), "10000000"
             limits = (950e3, 6.075e9 if model == "SG386" else 4.05e9), (-110, 16.5)
-            others = {"TYPE": "1", "QFNC": "4", "MODL": "1"}
+            others = {
+                "TYPE": "1",
+                "QFNC": "4",
+                "MODL": "1",
+                "MFNC": "0",
+                "COUP": "0",
+                "FDEV": "1000",
+            }
         else:
             self.names, frequency = ("SOUR:FREQ", "SOUR:POW", "OUTP:STAT"), "1000000000"
             limits = (1e6, 6e9), (-120, 25)
@@ -47,6 +62,10 @@ class FakeGenerator:
                 key: left for key, (left, _) in self.modes.items()
             }
             others |= {"IQ:STAT": "0", "IQ:WBST": "0"} if model == "SGS100A" else {}
+        if model == "SMB100A":
+            others |= {"SOUR:FM:SOUR": "INT", "SOUR:FM:EXT:COUP": "AC", "SOUR:FM:MODE": "LNO"}
+            others |= {"SOUR:FM:DEV": "1000", "SOUR:INP:MOD:IMP": "G600"}
+        self.deviation = "FDEV" if self.srs else "SOUR:FM:DEV"
         self.limits = dict(zip(self.names, (*limits, (0, 1)), strict=True))
         self.state = dict(zip(self.names, (frequency, "15", "1"), strict=True)) | others
         self.errors, self.messages = [(-350, "Queue overflow")], []
@@ -120,13 +139,28 @@ class FakeGenerator:
             self.errors.append((-222, "Data out of range"))
         elif self.srs and not _iq_can_follow(self.state | {header: value}):
             self.errors.append((-11, "Not allowed"))
+        elif header == self.deviation and float(value) > self._most_deviation():
+            self.errors.append((-222, "Data out of range"))
         else:
             self.state[header] = value
+            if float(self.state.get(self.deviation, 0)) > self._most_deviation():
+                self.state[self.deviation] = str(self._most_deviation())
+            bench.fm.hertz_a_volt = self._hertz_a_volt()
             if header == self.names[0]:
                 lands = bench.now + self.latency * bench.random.uniform(0.5, 1)
                 bench.lo_frequency.change(lands, float(value))
             else:
                 self._emit()
+
+    def _most_deviation(self):
+        frequency, bands = float(self.state[self.names[0]]), _FM_BANDS.get(self.model, {0: 0})
+        most = next(most for above, most in bands.items() if frequency > above)
+        return most / {"LNO": 4, "NORM": 2}.get(self.state.get("SOUR:FM:MODE"), 1)
+
+    def _hertz_a_volt(self):
+        plain = {key: wanted for key, (_, wanted) in self.modes.items()}
+        external = (_SRS_FM if self.srs else plain | _SMB_FM).items() <= self.state.items()
+        return float(self.state[self.deviation]) if external else 0.0
 
     def _emit(self):
         bench, state = self.bench, self.state

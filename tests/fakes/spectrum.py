@@ -7,7 +7,9 @@ from unittest import mock
 
 import numpy as np
 
-from tests.fakes.bench import Waveform
+from tests.fakes.bench import Summary, Waveform
+
+_KEPT_WHOLE = 8
 
 
 class _Library:
@@ -169,7 +171,10 @@ class FakeCard:
             address, size = self.transfer
             self.require(size == 4 * self.registers[c.SPC_SEQMODE_SEGMENTSIZE], "wrong length")
             words = np.frombuffer(ctypes.string_at(address, size), np.int16).reshape(-1, 2)
-            self.segments[self.registers[c.SPC_SEQMODE_WRITESEGMENT]] = self.decoded(words)
+            segment, waveform = self.registers[c.SPC_SEQMODE_WRITESEGMENT], self.decoded(words)
+            if segment >= _KEPT_WHOLE:
+                waveform = Summary(waveform, self.registers[c.SPC_SAMPLERATE])
+            self.segments[segment] = waveform
         if bits & c.M2CMD_CARD_START:
             self.start(bits)
 
