@@ -185,7 +185,15 @@ class NIFMStage(NIStage):
         return super()._playing()
 
     def embark(self, task: Any, dwell: float) -> Leg:
-        """Add x and y to the DAQmx `task`, and give their path in bins of `dwell` seconds."""
+        """Add x and y to a task that is about to start, and give their path.
+
+        Parameters
+        ----------
+        task : nidaqmx.Task
+            The one that plays the ramp.
+        dwell : float
+            The seconds from one of its samples to the next.
+        """
         here = np.array(self._read_position())
         self._add_outputs(task, here * self.scale)
         armed, self._armed = self._armed, None
@@ -195,7 +203,13 @@ class NIFMStage(NIStage):
         return Leg(0, path, self._step_time / dwell)
 
     def disembark(self, rest: Floats | None) -> None:
-        """The task has ended at the first point of `rest`, or with None at an unknown one."""
+        """Take the outputs back from a task that has ended.
+
+        Parameters
+        ----------
+        rest : array or None
+            What is left of the path in µm, from the point reached. None if that is unknown.
+        """
         riding, self._riding = self._riding, False
         if rest is None:
             self._held, self._held_since = np.full(2, np.nan), -math.inf

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..demod.model import Floats
 from ..devices import InstrumentError
@@ -30,8 +29,8 @@ class Leg:
     path: Floats
     step: float = 1.0
 
-    def index(self, bins: int | NDArray[np.intp]) -> Any:
-        return np.clip((bins - self.first) / self.step + 1e-6, 0, len(self.path) - 1).astype(int)
+    def index(self, sample: int) -> int:
+        return min(max(int((sample - self.first) / self.step + 1e-6), 0), len(self.path) - 1)
 
 
 class Passenger(Protocol):
@@ -189,14 +188,17 @@ class TimedOutput:
     def _write(self, task: Any, first: int, played: int, sweep: Floats, leg: Leg | None) -> None:
         """From sample `first` to a whole number of sweeps, and never short of what was there."""
         end = max((played + self._ahead) // len(sweep) * len(sweep), self._written)
-        samples = np.arange(first, end)
-        volts = np.empty((1 if leg is None else 3, len(samples)))
-        volts[0] = sweep[samples % len(sweep)]
+        # This has to be quick, since the output is already on its way to `first`.
+        volts = np.empty((1 if leg is None else 3, end - first))
+        volts[0] = np.tile(sweep, (end - first) // len(sweep) + 1)[first - end :]
         if leg and self.passenger:
-            volts[1:] = (leg.path[leg.index(samples)] * self.passenger.scale).T
+            low, high = leg.index(first), leg.index(end - 1)
+            points = (leg.path[low : high + 1] * self.passenger.scale).clip(-FULL_SCALE, FULL_SCALE)
+            begins = np.ceil(leg.first + (np.arange(low + 1, high + 1) - 1e-6) * leg.step)
+            volts[1:] = points.T.repeat(np.diff(np.r_[first, begins, end]).astype(int), axis=1)
         task.out_stream.offset = first - self._written
         writer = self._board.daqmx.stream_writers.AnalogMultiChannelWriter(task.out_stream)
-        writer.write_many_sample(volts.clip(-FULL_SCALE, FULL_SCALE))
+        writer.write_many_sample(volts)
         self._written = end
 
     def _wait_for(self, sample: float) -> None:

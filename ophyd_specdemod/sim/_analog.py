@@ -48,13 +48,13 @@ class SimulatedFM(SimulatedAWG):
 class SimulatedPhotodiode(Photodiode):
     """The same photons as a counter gets, as a voltage that falls with the light."""
 
-    has_fork_reference = True
+    has_fork_reference = has_pixel_clock = True
 
     def __init__(self, world: World, **kwargs: Any) -> None:
         super().__init__(dark_voltage=_DARK, clip_voltage=_CLIP, **kwargs)
         self._photons = SimulatedCounter(world, name=self.name)
         self._gain = _USUAL_SIGNAL / max(world.probe.count_rate, _LEAST_COUNT_RATE)
-        self._world, self._fork_edges = world, 0
+        self._world, self._edges_read = world, dict[str, int]()
 
     @property
     def started_at(self) -> float:
@@ -68,16 +68,25 @@ class SimulatedPhotodiode(Photodiode):
 
     def _start(self, dwell: float) -> None:
         self._photons.start(dwell)
-        self._fork_edges = 0
+        self._edges_read = {}
 
     def _read_volts(self, count: int, timeout: float) -> Floats:
         volts = _DARK + self._photons.read_bins(count) * (self._gain / self._dwell)
         return np.maximum(volts, _CLIP)[:, None]
 
     def _read_fork_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
-        edges = self.started_at + self._dwell * (self._fork_edges + np.arange(count))
-        self._fork_edges += count
-        return (edges * self._world.fork_frequency).astype(np.int64).astype(np.uint32)
+        cycles = self._next_edges("fork", count) * self._world.fork_frequency
+        return cycles.astype(np.int64).astype(np.uint32)
+
+    def _read_pixel_clock_totals(self, count: int, timeout: float) -> NDArray[np.uint32]:
+        edges = self._next_edges("pixel_clock", count)
+        return np.searchsorted(self._world.pixel_pulses, edges).astype(np.uint32)
+
+    def _next_edges(self, source: str, count: int) -> Floats:
+        """Not the photons' own, which are read ahead while the noise is measured."""
+        first = self._edges_read.get(source, 0)
+        self._edges_read[source] = first + count
+        return self.started_at + self._dwell * np.arange(first, first + count)
 
     def _elapsed_bins(self) -> int:
         return self._photons.elapsed_bins()

@@ -270,7 +270,9 @@ class TestFurtherInputs:
         reads = rig.counter.read_bins, rig.counter.read_fork, rig.counter.read_pixel_clock
         _, fork, pixels = np.hstack([[read(n) for read in reads] for n in (3, 997, 4000)])
         assert np.repeat(np.arange(5000), pixels).tolist() == [49, 365, 365, 4999]
-        cycles = np.ceil((began + DWELL * np.arange(5001)) * rig.bench.fork_frequency)
+        # Without an AWG, the board's clock runs free.
+        dwell = rig.bench.fm.tape.step if rig.bench.fm.tape else DWELL
+        cycles = np.ceil((began + dwell * np.arange(5001)) * rig.bench.fork_frequency)
         # The NI board's bins begin 0.2 µs after the marker.
         assert np.mean(fork == np.diff(cycles)) > 0.98
 

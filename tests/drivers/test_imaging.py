@@ -74,6 +74,7 @@ MODES = {
     "tracked": {"tracking": "bayes"},
     "triangle": {"tracking": "bayes", "sweep_shape": "triangle"},
     "adaptive": {"sweep_shape": "adaptive"},
+    "adaptive, within the hops": {"sweep_shape": "adaptive"},
     "both": {"tracking": "bayes", "transition": "both"},
 }
 
@@ -90,7 +91,9 @@ MODES = {
     ],
 )
 def test_every_rack_and_sweep_images_as_well_as_the_simulator(RE, docs, rack, name, mode, rows):
-    rack.bench.field = field = waves(0.25e-3 if mode == "fixed" else 1.2e-3)
+    rack.bench.field = field = waves(
+        0.25e-3 if mode in ("fixed", "adaptive, within the hops") else 1.2e-3
+    )
     real = RACKS[name](rack)
     twin = simulated_microscope(
         sample=Sample(field),

@@ -8,7 +8,7 @@ from ophyd_specdemod import load_microscope
 from ophyd_specdemod.cli import main
 from ophyd_specdemod.rack import check_microscope
 from ophyd_specdemod.sim import Probe, simulated_microscope
-from tests.fakes.rack import SHARED_REFERENCE, TIME_TAGGER
+from tests.fakes.rack import PHOTODIODE, SHARED_REFERENCE, TIME_TAGGER
 from tests.support import FLAT, ROOT, microwaves_on
 
 
@@ -209,3 +209,30 @@ def test_a_line_wider_than_the_window_is_not_blamed_on_the_rack():
 @pytest.mark.parametrize("seed", range(5))
 def test_a_dim_probe_is_not_taken_for_the_other_transition(seed):
     assert failures(simulated_microscope(seed, probe=Probe(count_rate=30e3))) == {}
+
+
+@pytest.mark.slow
+def test_fm_rack_has_its_deviation_measured_and_the_remedy_works(rack):
+    rack.bench.fm.error = 0.04
+    with rack.load_fm() as scope:
+        failed = failures(scope)
+    assert list(failed) == ["deviation"]
+    assert float(failed["deviation"].detail.split()[0]) == pytest.approx(33.28, abs=0.5)
+    factor = re.search(r"by (\S+)\.$", failed["deviation"].remedy)[1]
+    scope = rack.load_fm({"[awg]": f'[awg]\nfull_scale = "{factor} V"'})
+    assert [str(one) for one in check_microscope(scope, move_stage=0.5) if not one.passed] == []
+
+
+@pytest.mark.slow
+def test_inverted_ramp(rack):
+    failed = failures(rack.load_fm({"[awg]": '[awg]\nfull_scale = "-1 V"'}))
+    assert list(failed) == ["polarity"]
+    assert "sign of full_scale" in failed["polarity"].remedy
+
+
+def test_photodiode_of_the_other_polarity_or_too_much_gain(rack):
+    rack.bench.amplifier.gain = -0.5
+    with rack.load(None, PHOTODIODE) as scope:
+        assert "clip_voltage lies on the side" in failures(scope)["light"].remedy
+    rack.bench.amplifier.gain = 50
+    assert "the signal clips at 4.5 V" in failures(rack.load(None, PHOTODIODE))["rates"].detail

@@ -7,9 +7,9 @@ import pytest
 
 from ophyd_specdemod import load_microscope
 from ophyd_specdemod.cli import main
-from ophyd_specdemod.plans import raster_scan
+from ophyd_specdemod.plans import calibrate, follow_scan, raster_scan
 from ophyd_specdemod.rack import check_microscope
-from ophyd_specdemod.sim import simulated_microscope
+from ophyd_specdemod.sim import Sample, simulated_microscope
 from tests.support import FLAT, ROOT, rms
 
 SLOW = pytest.mark.slow
@@ -63,3 +63,40 @@ def test_only_fm_has_a_deviation_error():
         simulated_microscope(deviation_error=0.03)
     with pytest.raises(ValueError, match="a share"):
         simulated_microscope(source="fm", deviation_error=np.float64(3))
+
+
+@SLOW
+@pytest.mark.parametrize("error", [0.05, -0.05])
+def test_calibrate_removes_a_deviation_error(RE, docs, error):
+    def stretch():
+        """Of fields that tracking follows by hops alone."""
+        scope.detector.tracking.put("bayes")
+        RE(raster_scan(scope.detector, scope.stage, (-1, 1, 60), (0, 0.2, 5), 20, progress=False))
+        image = docs.image()
+        assert image.valid.mean() > 0.99
+        true = scope.true_field(image.x, image.y)
+        return np.polyfit(true.ravel(), image.field.values.ravel(), 1)[0] - 1
+
+    sample = Sample(lambda x, y: 0.4e-3 * x)
+    scope = simulated_microscope(sample=sample, source="fm", deviation_error=error)
+    before = stretch()
+    scope.stage.move_to(0, 0)
+    RE(calibrate(scope.detector, field_range=0.6e-3))
+    after, found = stretch(), scope.detector.settings().span_scale
+    print(f"{error:+.0%}: found {found:.4f}; fields {before:+.2%} off, and then {after:+.2%}")
+    assert before == pytest.approx(-error, abs=0.015)
+    assert abs(after) < 0.015
+    scope.stage.move_to(0, 0)
+    assert [str(finding) for finding in check_microscope(scope) if not finding.passed] == []
+
+
+def test_afm_is_followed_with_fm_and_a_photodiode(RE, docs, tmp_path):
+    analog = '[simulation]\nsource = "fm"\nsensor = "photodiode"'
+    text = example("simulated-afm").read_text("utf-8").replace("[simulation]", analog)
+    (path := tmp_path / "analog.toml").write_text(text, "utf-8")
+    with load_microscope(path) as scope:
+        RE(follow_scan(scope.detector, scope.scanner, (0, 1.55, 32), (0, 0.15, 4), rate=100))
+    image = docs.image()
+    error = (image.field.values - scope.true_field(image.x, image.y))[image.valid.values]
+    assert len(error) > 120
+    assert rms(error) < 55e-6
