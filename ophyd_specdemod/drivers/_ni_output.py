@@ -162,7 +162,7 @@ class TimedOutput:
         """Call once the clock has stopped, so that the stage's place is known exactly."""
         with self.lock:
             if (played := self.played()) is not None:
-                self._close(self.leg and self.leg.path[self.leg.index(played - 1) :])
+                self._close(self.leg.path[self.leg.index(played - 1) :] if self.leg else None)
 
     def _rewrite(
         self, sweep: Floats, leg_at: Callable[[int], Leg | None], grid: int, patience: float
@@ -187,7 +187,8 @@ class TimedOutput:
 
     def _write(self, task: Any, first: int, played: int, sweep: Floats, leg: Leg | None) -> None:
         """From sample `first` to a whole number of sweeps, and never short of what was there."""
-        end = max((played + self._ahead) // len(sweep) * len(sweep), self._written)
+        end = max(played + self._ahead, first + len(sweep)) // len(sweep) * len(sweep)
+        end = max(end, self._written)
         # This has to be quick, since the output is already on its way to `first`.
         volts = np.empty((1 if leg is None else 3, end - first))
         volts[0] = np.tile(sweep, (end - first) // len(sweep) + 1)[first - end :]

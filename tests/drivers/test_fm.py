@@ -182,6 +182,9 @@ def test_usb_board_tracks_by_the_lo_and_still_stops_at_once(rack):
     assert scope.detector.acquisition(tracking="bayes").microwaves.hop_step == 0
     with pytest.raises(ValueError, match="'sawtooth' or 'triangle'"):
         scope.awg.check(CHIRP)
+    scope.counter.start(DWELL)
+    scope.stage.move_to(0.5, 0.5)
+    assert rack.bench.position == pytest.approx([0.5, 0.5])
     scope.stage.arm_line(LINE, 1e-3)
     scope.counter.start(DWELL)
     scope.counter.read_bins(100 * BINS)
