@@ -15,7 +15,15 @@ _POOR_FIT = 1.3
 
 
 class LiveCalibration(LiveReport):
-    """Plot a `calibrate`, and pass each line of its report to `out`."""
+    """Plot a `calibrate`, and print its report.
+
+    Parameters
+    ----------
+    out
+        Takes each line of text as it comes. None prints nothing.
+    max_rate
+        The most redraws a second.
+    """
 
     size = (11.0, 7.0)
     kind = "calibration"

@@ -15,7 +15,15 @@ _ROW = "{:>6} {:>6} {:>10} {:>10} {:>10}"
 
 
 class LiveDelay(LiveReport):
-    """Plot a `calibrate_delay`, and pass each row of its table to `out` as it comes."""
+    """Plot a `calibrate_delay`, and print its table.
+
+    Parameters
+    ----------
+    out
+        Takes each row of the table as it comes. None prints nothing.
+    max_rate
+        The most redraws a second.
+    """
 
     size = (11.0, 4.0)
     kind = "delay"

@@ -10,11 +10,17 @@ from ._figure import Document, LiveFigure
 
 
 class LiveFieldImage(LiveFigure):
-    """Draw a raster or a `grid_scan`, at most `max_rate` times a second.
+    """Draw a raster or a `grid_scan` as it grows.
 
-    Pixels that are not valid are grey. `quantity` names any of the image's variables. By default
-    it is the field, with the gradient beside it if there is one, or a quick look's signal.
-    Several frames are shown combined.
+    Pixels that are not valid are grey. Several frames are shown combined.
+
+    Parameters
+    ----------
+    quantity
+        Any of the image's variables. By default the field, with the gradient beside it if there is
+        one, or a quick look's signal.
+    max_rate
+        The most redraws a second.
     """
 
     def __init__(self, quantity: str | None = None, *, max_rate: float = 4.0) -> None:

@@ -31,7 +31,15 @@ _ADAPTIVE: dict[str, Any] = {"marker": "*", "markersize": 10}
 
 
 class LiveSensitivity(LiveReport):
-    """Plot a `sensitivity_benchmark`, and pass each row of its table to `out` as it comes."""
+    """Plot a `sensitivity_benchmark`, and print its table.
+
+    Parameters
+    ----------
+    out
+        Takes each row of the table as it comes. None prints nothing.
+    max_rate
+        The most redraws a second.
+    """
 
     size = (12.0, 4.2)
     kind = "sensitivity"

@@ -17,7 +17,15 @@ _ROW = "{:>3} {:>14} {:>10} {:>10} {:>9} {:>11} {}"
 
 
 class LiveSpectrum(LiveReport):
-    """Plot an `odmr_spectrum` as it grows, then its fit, and pass its table of dips to `out`."""
+    """Plot an `odmr_spectrum` as it grows, then its fit, and print its table of dips.
+
+    Parameters
+    ----------
+    out
+        Takes each row of the table as it comes. None prints nothing.
+    max_rate
+        The most redraws a second.
+    """
 
     size = (9.0, 4.5)
     kind = "odmr"

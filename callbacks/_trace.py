@@ -19,10 +19,17 @@ _NAMES = ("field", "field_error", "center", "valid", "locked")
 
 
 class LiveTrace(LiveFigure):
-    """Draw the last `history` seconds of a `time_trace` or a `count`.
+    """Draw the latest part of a `time_trace` or a `count`.
 
-    The band is the window, red marks are samples that are not valid, and the strip along the
+    The band is the window, red marks are measurements that are not valid, and the strip along the
     bottom is the tracker's lock. A table of the whole run is printed at its end.
+
+    Parameters
+    ----------
+    history
+        How many seconds to show.
+    max_rate
+        The most redraws a second.
     """
 
     size = (8.0, 4.2)

@@ -51,9 +51,9 @@ def sensitivity_benchmark(
     spans
         Window widths in Hz.
     integration_times
-        Seconds a sample, each rounded to whole sweeps.
+        Seconds for one measurement, each rounded to whole sweeps.
     samples
-        Gapless samples in each record.
+        How many measurements each record holds, with no gap between them.
     md
         Metadata for the run.
     """

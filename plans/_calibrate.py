@@ -73,7 +73,7 @@ def calibrate(
         Set its power, span, sweep rate, tracking and transition first, as scans will have them.
         Its `calibration` and `delay` are set.
     duration
-        Seconds in all.
+        Seconds in all, from 20 to 3,600.
     field_range
         How far scans' fields may lie from that at this spot, in tesla. By default, what the
         window holds, or with tracking 2 mT.

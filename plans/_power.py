@@ -45,7 +45,7 @@ def tune_power(
     power_time: float | None = None,
     md: dict[str, Any] | None = None,
 ) -> Plan[str | None]:
-    """Measure the line at several microwave powers, and apply the one with the least noise.
+    """Measure the resonance at several microwave powers, and apply the one with the least noise.
 
     It steps down from the present power, and goes up only while that helps.
 

@@ -30,7 +30,28 @@ def photoluminescence_scan(
 ) -> Plan[str | None]:
     """Image `count_rate` with the microwaves off. Strong off-axis fields quench it.
 
-    The parameters are those of `raster_scan`.
+    Parameters
+    ----------
+    detector
+        Counts the photons.
+    stage
+        A `Stage`, which flies, or a pair of positioners (x, y), which step.
+    x
+        (start, stop, pixels) in the stage's units. Rows run along x.
+    y
+        (start, stop, rows).
+    rate
+        Pixels a second, rounded to whole sweeps. By default, the detector's integration time.
+    snake
+        Scan every other row backwards.
+    angle
+        Degrees to turn the region by, anticlockwise about its middle.
+    signals
+        Other devices to record: at each pixel when stepping, after each row when flying.
+    progress
+        Show a progress bar with the time left.
+    md
+        Metadata for the run.
     """
     grid = Raster.of(x, y, snake, angle)
     scan = _BrightnessScan(
@@ -56,10 +77,32 @@ def iso_b_scan(
 ) -> Plan[str | None]:
     """Image contours of the field, with the microwaves held at one frequency.
 
-    `fields` holds one or two values of the sample's field in tesla. With one, `count_rate` is
-    dark along that contour. With two, each line is scanned at both, and `iso_b` is positive
-    along the first contour and negative along the second. The other parameters are those of
-    `raster_scan`.
+    Parameters
+    ----------
+    detector
+        Its `bias` and `transition` turn each field into a frequency.
+    stage
+        A `Stage`, which flies, or a pair of positioners (x, y), which step.
+    x
+        (start, stop, pixels) in the stage's units. Rows run along x.
+    y
+        (start, stop, rows).
+    fields
+        One or two values of the sample's field, in tesla. With one, `count_rate` is dark along that
+        contour. With two, each row is scanned at both, and `iso_b` is positive along the first
+        contour and negative along the second.
+    rate
+        Pixels a second, rounded to whole sweeps. By default, the detector's integration time.
+    snake
+        Scan every other row backwards.
+    angle
+        Degrees to turn the region by, anticlockwise about its middle.
+    signals
+        Other devices to record: at each pixel when stepping, after each row when flying.
+    progress
+        Show a progress bar with the time left.
+    md
+        Metadata for the run.
     """
     if not isinstance(fields, list | tuple) or len(fields) not in (1, 2):
         raise ValueError(f"fields must be a list of one or two fields in tesla, not {fields!r}.")

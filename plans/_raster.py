@@ -1,4 +1,4 @@
-"""Imaging the field, a line at a time."""
+"""Imaging the field, a row at a time."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -54,28 +54,28 @@ def raster_scan(
     stage
         A `Stage`, which flies, or a pair of positioners (x, y), which step.
     x
-        (start, stop, pixels) in the stage's units. Lines run along x.
+        (start, stop, pixels) in the stage's units. Rows run along x.
     y
-        (start, stop, lines).
+        (start, stop, rows).
     rate
         Pixels a second, rounded to whole sweeps. By default, the detector's integration time.
     snake
-        Scan every other line backwards.
+        Scan every other row backwards.
     angle
         Degrees to turn the region by, anticlockwise about its middle.
     retrace
-        Scan each line forwards and then backwards, and keep both.
+        Scan each row forwards and then backwards, and keep both.
     frames
         How often to scan the area. `load_image` combines the frames, corrected for drift. By
         default once, or with `noise`, up to 100 times.
     noise
         Tesla. Later frames skip the rows that are this quiet, and the scan ends once all are.
     signals
-        Other devices to record: at each pixel when stepping, after each line when flying.
+        Other devices to record: at each pixel when stepping, after each row when flying.
     between_lines
-        A function that returns a plan to run between lines, or `zero_at`.
+        A function that returns a plan to run between rows, or `zero_at`.
     every
-        How many lines to scan between runs of that plan.
+        How many rows to scan between runs of that plan.
     progress
         Show a progress bar with the time left.
     md
@@ -100,7 +100,7 @@ def resume_raster(
     progress: bool = True,
     md: dict[str, Any] | None = None,
 ) -> Plan[str | None]:
-    """Scan the lines that an unfinished `raster_scan` lacks, as a new run in the same store.
+    """Scan the rows that an unfinished `raster_scan` lacks, as a new run in the same store.
 
     The detector takes the recorded settings for that long. `load_image` of either run gives the
     joined image.
@@ -114,7 +114,7 @@ def resume_raster(
     run
         The unfinished run, such as ``store.db[-1]``.
     signals
-        As for `raster_scan`. Give them again, or the new lines have none.
+        As for `raster_scan`. Give them again, or the new rows have none.
     between_lines
         As for `raster_scan`.
     every

@@ -15,9 +15,9 @@ Seen = list[tuple[Sighting, Step | None]]
 
 
 def find_resonance(detector: SpectrumDemodDetector) -> Plan[float | None]:
-    """Search outward from the expected frequency, learn the line, and centre the detector on it.
+    """Find the resonance, learn its shape, and centre the detector on it.
 
-    Returns the resonance in Hz. It opens no run.
+    It searches outward from the expected frequency. Returns the resonance in Hz. It opens no run.
 
     Parameters
     ----------

@@ -28,9 +28,9 @@ def time_trace(
     progress: bool = True,
     md: dict[str, Any] | None = None,
 ) -> Plan[str | None]:
-    """Record the field where the probe stands, with no gap between samples.
+    """Record the field where the probe stands, with no gap between measurements.
 
-    It first learns the line if need be, and searches for it if it is not in the window.
+    If need be, it first searches for the resonance and learns its shape.
 
     Parameters
     ----------
@@ -39,7 +39,7 @@ def time_trace(
     duration
         Seconds to record.
     rate
-        Samples a second, rounded to whole sweeps. By default, the detector's integration time.
+        Measurements a second, rounded to whole sweeps. By default, the detector's integration time.
     progress
         Show a progress bar with the time left.
     md

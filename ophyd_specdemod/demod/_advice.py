@@ -23,12 +23,21 @@ _LONGEST_PIXEL = 1000.0
 
 @dataclass(frozen=True)
 class Recommendation:
+    """What `recommend_settings` advises.
+
+    Parameters
+    ----------
+    span
+        The window's width, in Hz.
+    rate
+        Pixels a second, each a whole number of sweeps.
+    noise
+        The RMS error of a pixel over the field range, in tesla.
+    """
+
     span: float
-    """Hz."""
     rate: float
-    """Pixels a second: a whole number of sweeps each."""
     noise: float
-    """The RMS error of a pixel in tesla, over the field range."""
 
 
 def recommend_settings(
@@ -41,10 +50,27 @@ def recommend_settings(
     bins: int = 50,
     max_span: float = 180e6,
 ) -> Recommendation:
-    """The best window for `field_range` tesla, peak to peak, and the fastest useful pixel rate.
+    """The best window for a range of fields, and the fastest useful pixel rate.
 
-    The rate is the highest at which noise rarely fakes a dip and the error is at most `noise`
-    tesla. It assumes the likelihood method, and a fixed window centred on the range.
+    The rate is the highest at which noise rarely fakes a dip and the error is at most `noise`. It
+    assumes the likelihood method, and a fixed window centred on the range.
+
+    Parameters
+    ----------
+    line
+        The resonance's shape.
+    count_rate
+        Photons a second, off resonance.
+    field_range
+        The sample's field from peak to peak, in tesla.
+    noise
+        The largest RMS error of a pixel to accept, in tesla. By default, any.
+    sweep_rate
+        Sweeps a second.
+    bins
+        How many a sweep holds.
+    max_span
+        The widest window that the source can sweep, in Hz.
     """
     cramer_rao_sensitivity(line, count_rate, positive("max_span", max_span), bins=bins)
     spread = not_negative("field_range", field_range) * GYROMAGNETIC_RATIO

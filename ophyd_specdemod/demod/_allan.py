@@ -8,10 +8,17 @@ from ._line import Floats
 
 
 def allan_deviation(values: ArrayLike, sample_time: float) -> tuple[Floats, Floats]:
-    """Averaging times and the overlapping Allan deviation of gapless `values`, in their units.
+    """Averaging times in seconds, and the overlapping Allan deviation at each.
 
-    The times double from `sample_time` up to a quarter of the record. Averages that would hold
-    a NaN are left out, so set samples that are not valid to NaN.
+    The times double from `sample_time` up to a quarter of the record.
+
+    Parameters
+    ----------
+    values
+        Four or more measurements with no gap between them. The deviation is in their units. Set
+        those that are not valid to NaN: averages that would hold one are left out.
+    sample_time
+        Seconds from one measurement to the next.
     """
     positive("sample_time", sample_time)
     series = np.asarray(values, float)

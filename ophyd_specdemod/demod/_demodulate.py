@@ -26,11 +26,25 @@ def demodulate(
     harmonics: int = 3,
     profile: str = "lorentzian",
 ) -> Demodulation:
-    """Find the resonance in photon `counts` of shape (..., bins), a whole number of sweeps.
+    """Find the resonance in each record of photon counts, by itself.
 
-    With ``line=None`` the width and contrast of `profile` are estimated too; a `line` brings its
-    own profile. `harmonics` is how many the method of that name fits. If the counts are sums of
-    several sweeps already, `sweeps` says of how many; only `count_rate` depends on it.
+    Parameters
+    ----------
+    counts
+        Photons of shape (..., bins). Each record is a whole number of sweeps.
+    sweep
+        How they were taken.
+    method
+        "likelihood", "phase" or "harmonics".
+    line
+        The resonance's shape. By default its width and contrast are estimated too.
+    sweeps
+        If the counts are sums of several sweeps already, of how many. Only `count_rate` depends on
+        it.
+    harmonics
+        How many the method "harmonics" fits.
+    profile
+        The dip's profile, as in `LineShape`. A `line` brings its own.
     """
     one_of("method", method, METHODS)
     one_of("profile", profile, PROFILES)

@@ -31,11 +31,24 @@ def denoise(
     pixel_size: tuple[float, float] = (1.0, 1.0),
     standoff: float | None = None,
 ) -> Floats:
-    """The image `field` on (y, x), smoothed as far as its standard `error` justifies.
+    """An image, smoothed as far as its error bars justify.
 
-    Pixels that are not `valid`, or not finite, carry no weight. They are interpolated within two
-    pixels of a usable one, and NaN further away. `pixel_size` is (dy, dx). `standoff`, in the
-    same units, says how fast the spectrum falls where noise hides it.
+    Pixels that are not valid, or not finite, carry no weight. They are interpolated within two
+    pixels of a usable one, and NaN further away.
+
+    Parameters
+    ----------
+    field
+        The image on (y, x), in tesla or any other unit. The result has the same.
+    error
+        Each pixel's standard deviation, in that unit.
+    valid
+        Whether each pixel is to be used.
+    pixel_size
+        (dy, dx), in any unit of length.
+    standoff
+        From the sample to the NV centre, in the unit of `pixel_size`. It says how fast fine detail
+        fades where noise hides it.
     """
     values, sigma, usable = _checked(field, error, valid)
     if np.shape(pixel_size) != (2,):

@@ -49,10 +49,16 @@ PROFILES = {
 
 @dataclass(frozen=True)
 class LineShape:
-    """A dip: full width at half maximum in Hz, and depth as a fraction of the count rate.
+    """The shape of a resonance's dip.
 
-    `profile` is "lorentzian", "gaussian", "14N" or "15N". The last two are hyperfine multiplets:
-    `linewidth` is that of each Lorentzian component, and the components share `contrast` equally.
+    Parameters
+    ----------
+    linewidth
+        The full width at half depth, in Hz. In a multiplet, that of each component.
+    contrast
+        The depth, as a fraction of the count rate. A multiplet's components share it equally.
+    profile
+        "lorentzian", "gaussian", or a hyperfine multiplet of Lorentzians: "14N" or "15N".
     """
 
     linewidth: float

@@ -40,7 +40,21 @@ _TEXTS = {
 
 @dataclass(frozen=True)
 class Demodulation:
-    """One estimate a pixel. `frequency` is the best guess even where `valid` is false."""
+    """One estimate a pixel. `frequency` is the best guess even where `valid` is false.
+
+    Parameters
+    ----------
+    frequency, frequency_error
+        The resonance and its standard deviation, in Hz.
+    linewidth
+        The dip's full width at half depth, in Hz.
+    contrast
+        The dip's depth, as a fraction of the count rate.
+    count_rate
+        Photons a second, off resonance.
+    reason
+        The number of a `Reason`: 0 where the estimate is valid.
+    """
 
     frequency: NDArray[np.float64]
     frequency_error: NDArray[np.float64]

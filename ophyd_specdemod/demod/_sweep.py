@@ -14,10 +14,24 @@ DIRECTIONS = {"up": 1, "down": -1}
 
 @dataclass(frozen=True)
 class Sweep:
-    """A sawtooth over `span` Hz about `center`, `rate` times a second, in bins of `dwell` s.
+    """A sawtooth of the microwave frequency, and the bins that its photons are counted in.
 
-    Bin 0 of an upward sweep begins at ``center - span / 2``. `delay` is how many seconds the
-    counted photons lag behind the chirp.
+    Bin 0 of an upward sweep begins at ``center - span / 2``.
+
+    Parameters
+    ----------
+    center
+        The middle of the window, in Hz.
+    span
+        The window's width, in Hz.
+    rate
+        Sweeps a second.
+    dwell
+        The length of a bin, in seconds. A sweep holds 6 to 10,000 whole bins.
+    delay
+        Seconds by which the counted photons lag the sweep.
+    direction
+        "up" or "down".
     """
 
     center: float

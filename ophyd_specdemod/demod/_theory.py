@@ -20,10 +20,21 @@ _FINE_BINS = 5000
 def phase_sensitivity(
     line: LineShape, count_rate: float, span: float, *, approximate: bool = False
 ) -> float:
-    """Of the first harmonic's phase, with the line centred and the phase noise small.
+    """The sensitivity of the first harmonic's phase, in Hz √s.
 
-    `approximate` gives the formula of Welter et al., which takes the line for a Lorentzian whose
-    tails wrap round the window, and so overstates the noise of narrow windows.
+    It holds for a centred resonance and small phase noise.
+
+    Parameters
+    ----------
+    line
+        The resonance's shape.
+    count_rate
+        Photons a second, off resonance.
+    span
+        The window's width, in Hz.
+    approximate
+        Use the formula of Welter et al. It takes the dip for a Lorentzian whose tails wrap round
+        the window, and so overstates the noise of narrow windows.
     """
     unit, alpha = _unit(line, count_rate), positive("span", span) / line.linewidth
     if approximate:
@@ -38,9 +49,20 @@ def phase_sensitivity(
 def fit_sensitivity(
     line: LineShape, count_rate: float, span: float, *, approximate: bool = False
 ) -> float:
-    """Of a least-squares fit of a centred line, every bin as noisy as the undimmed light.
+    """The sensitivity of a least-squares fit, in Hz √s.
 
-    `approximate` gives a Lorentzian's limit for wide windows.
+    It holds for a centred resonance, with every bin as noisy as the undimmed light.
+
+    Parameters
+    ----------
+    line
+        The resonance's shape.
+    count_rate
+        Photons a second, off resonance.
+    span
+        The window's width, in Hz.
+    approximate
+        Use a Lorentzian's limit for wide windows.
     """
     unit, alpha = _unit(line, count_rate), positive("span", span) / line.linewidth
     if approximate:
@@ -49,7 +71,15 @@ def fit_sensitivity(
 
 
 def slope_sensitivity(line: LineShape, count_rate: float) -> float:
-    """Of counting at the line's steepest point, with no sweep."""
+    """The sensitivity of counting at the dip's steepest point with no sweep, in Hz √s.
+
+    Parameters
+    ----------
+    line
+        The resonance's shape.
+    count_rate
+        Photons a second, off resonance.
+    """
     _unit(line, count_rate)
     # The margin takes in the hyperfine lines.
     steepest = np.abs(_slope(line, 2 * line.linewidth + 5e6, 0.0, _FINE_BINS)).max()
@@ -59,9 +89,22 @@ def slope_sensitivity(line: LineShape, count_rate: float) -> float:
 def cramer_rao_sensitivity(
     line: LineShape, count_rate: float, span: float, offset: float = 0.0, *, bins: int = 50
 ) -> float:
-    """The limit of any unbiased estimator that knows the shape but not the brightness.
+    """The best sensitivity of any unbiased estimator, in Hz √s.
 
-    The resonance lies `offset` Hz from the centre of a sweep of `bins` bins.
+    The estimator knows the dip's shape, but not the brightness.
+
+    Parameters
+    ----------
+    line
+        The resonance's shape.
+    count_rate
+        Photons a second, off resonance.
+    span
+        The window's width, in Hz.
+    offset
+        From the window's centre to the resonance, in Hz.
+    bins
+        How many a sweep holds.
     """
     _unit(line, count_rate)
     per_photon = information(line, positive("span", span), finite("offset", offset), bins)
@@ -69,12 +112,32 @@ def cramer_rao_sensitivity(
 
 
 def slew_limit(span: float, integration_time: float) -> float:
-    """The fastest change, in Hz/s, that re-centring on each last estimate can follow."""
+    """The fastest change, in Hz/s, that re-centring on each last estimate can follow.
+
+    Parameters
+    ----------
+    span
+        The window's width, in Hz.
+    integration_time
+        Seconds for each estimate.
+    """
     return positive("span", span) / (2 * positive("integration_time", integration_time))
 
 
 def top_rate(line: LineShape, count_rate: float, span: float) -> float:
-    """Samples a second at which the phase, by the approximate formula, is no better than random."""
+    """The measurements a second at which the phase is no better than random.
+
+    It uses the approximate formula of `phase_sensitivity`.
+
+    Parameters
+    ----------
+    line
+        The resonance's shape.
+    count_rate
+        Photons a second, off resonance.
+    span
+        The window's width, in Hz.
+    """
     sensitivity = phase_sensitivity(line, count_rate, span, approximate=True)
     return (span / sensitivity) ** 2 / 12
 

@@ -122,7 +122,13 @@ class AWG(Instrument):
         return self.max_chirps
 
     def check(self, chirp: Chirp) -> None:
-        """Raise ValueError if the instrument cannot play this. Touches no hardware."""
+        """Raise ValueError if the instrument cannot play this. Touches no hardware.
+
+        Parameters
+        ----------
+        chirp
+            The sweeps to be played.
+        """
         if chirp.tables and not self.plays_tables:
             raise ValueError(
                 f"{self.name} plays only sawtooths. Set sweep_shape to 'sawtooth' or 'adaptive'."
@@ -134,7 +140,13 @@ class AWG(Instrument):
             )
 
     def load(self, chirp: Chirp) -> None:
-        """Upload the chirps and select offset 0. The output is left off."""
+        """Upload the chirps and select offset 0. The output is left off.
+
+        Parameters
+        ----------
+        chirp
+            The sweeps to be played.
+        """
         self.check(chirp)
         self.output.put(False)
         self.chirp = None

@@ -18,6 +18,11 @@ class Counter(Instrument):
 
     Subclasses give running totals, one at each bin edge, as counter cards do.
 
+    Parameters
+    ----------
+    **kwargs
+        Those of an Ophyd `Device`, such as `name`.
+
     Attributes
     ----------
     has_fork_reference : bool
@@ -43,7 +48,13 @@ class Counter(Instrument):
         self._last_totals: dict[str, NDArray[np.uint32]] = {}
 
     def check(self, dwell: float) -> None:
-        """Raise ValueError if it cannot make bins of `dwell` seconds. Touches no hardware."""
+        """Raise ValueError if it cannot make such bins. Touches no hardware.
+
+        Parameters
+        ----------
+        dwell
+            The length of a bin, in seconds.
+        """
 
     def expect(self, bins: int, seconds: float) -> None:
         """Told at staging what is to come. Touches no hardware.
@@ -79,7 +90,13 @@ class Counter(Instrument):
             self._start(dwell)
 
     def read_bins(self, count: int) -> NDArray[np.uint32]:
-        """Wait for the next `count` bins, and give the photons in each."""
+        """Wait for the next bins, and give the photons in each.
+
+        Parameters
+        ----------
+        count
+            How many bins.
+        """
         return self._differences("photons", self._read_totals, count)
 
     def read_clipped(self) -> NDArray[np.bool_]:
@@ -87,13 +104,25 @@ class Counter(Instrument):
         raise NotImplementedError
 
     def read_fork(self, count: int) -> NDArray[np.uint32]:
-        """The fork reference's rising edges in the `count` bins that `read_bins` just gave."""
+        """The fork reference's rising edges in each of the bins that `read_bins` just gave.
+
+        Parameters
+        ----------
+        count
+            How many bins those were.
+        """
         if not self._fork:
             raise ValueError(f"Start {self.name} with fork=True to read the fork's reference.")
         return self._differences("fork", self._read_fork_totals, count)
 
     def read_pixel_clock(self, count: int) -> NDArray[np.uint32]:
-        """The pixel clock's rising edges in the `count` bins that `read_bins` just gave."""
+        """The pixel clock's rising edges in each of the bins that `read_bins` just gave.
+
+        Parameters
+        ----------
+        count
+            How many bins those were.
+        """
         if not self._pixel_clock:
             raise ValueError(f"Start {self.name} with pixel_clock=True to read the pixel clock.")
         return self._differences("pixel_clock", self._read_pixel_clock_totals, count)
@@ -113,6 +142,13 @@ class Counter(Instrument):
         return time.perf_counter()
 
     def sleep(self, seconds: float) -> None:
+        """Wait by the clock of `now`.
+
+        Parameters
+        ----------
+        seconds
+            How long.
+        """
         time.sleep(seconds)
 
     def _unwired(self, signal: str, key: str) -> ValueError:

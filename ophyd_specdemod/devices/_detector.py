@@ -34,7 +34,8 @@ class SpectrumDemodDetector(Panel):
     """An AWG, an LO and a counter as one magnetometer. Microwaves are on only while staged.
 
     Trigger and read it in any stock plan, or fly it. Each setting is a signal, as in
-    ``detector.span.put(20e6)``, and is recorded with every run.
+    ``detector.span.put(20e6)``, and is recorded with every run. ``help(detector.span)``
+    explains one setting, and all are listed below.
 
     Parameters
     ----------
@@ -96,13 +97,25 @@ class SpectrumDemodDetector(Panel):
         return plain | {"transition": transition}
 
     def settings(self, **changes: Any) -> Settings:
-        """A snapshot of the settings, with `changes` made. Raises ValueError if they clash."""
+        """A snapshot of the settings, with `changes` made. Raises ValueError if they clash.
+
+        Parameters
+        ----------
+        **changes
+            Settings by name, each in that setting's unit. The detector keeps its own.
+        """
         values = {name: getattr(self, name).get() for name in self.setting_names}
         values["can_clip"] = self.counter.can_clip
         return Settings.of(values | changes, self.awg.plays_tables)
 
     def acquisition(self, **changes: Any) -> Acquisition:
-        """The same, checked against the instruments, which it does not touch."""
+        """As `settings`, but also checked against the instruments, which it does not touch.
+
+        Parameters
+        ----------
+        **changes
+            Settings by name, each in that setting's unit. The detector keeps its own.
+        """
         return Acquisition(self.awg, self.lo, self.counter, self.settings(**changes))
 
     def stage(self) -> list[Any]:
@@ -136,7 +149,13 @@ class SpectrumDemodDetector(Panel):
             raise NoReplayAllowed
 
     def stop(self, *, success: bool = False) -> None:
-        """As `pause`, whatever `success` is."""
+        """Cut any measurement short and switch the microwaves off until the next one.
+
+        Parameters
+        ----------
+        success
+            Bluesky gives it. It makes no difference.
+        """
         if worker := self._worker:
             worker.stop()
 
@@ -149,7 +168,7 @@ class SpectrumDemodDetector(Panel):
         return self._submit(self._measure)
 
     def prepare(self, value: Measurements | int | Request[Any] | ScanSettings) -> Status:
-        """Say what each `kickoff` is to count, and learn the line if need be.
+        """Say what each `kickoff` is to count, and learn the resonance's shape if need be.
 
         Parameters
         ----------
@@ -216,9 +235,16 @@ class SpectrumDemodDetector(Panel):
             }
 
     def end_scan(self, scan: ScanSettings, failed: bool = False) -> None:
-        """Put back what `scan` changed, and switch off if it `failed` or had to stage us.
+        """Put back the settings that a scan changed, and unstage if the scan staged the detector.
 
         This is no message, since a plan that is halted can send none.
+
+        Parameters
+        ----------
+        scan
+            What the detector was prepared with.
+        failed
+            Switch the microwaves off, even if the detector stays staged.
         """
         if scan not in self._scans:
             return

@@ -57,7 +57,13 @@ class LocalOscillator(Instrument):
         )
 
     def limit_power(self, most: float) -> None:
-        """Allow no more than `most` dBm from now on. The limit can only ever come down."""
+        """Allow no higher power from now on. The limit can only ever come down.
+
+        Parameters
+        ----------
+        most
+            The limit, in dBm.
+        """
         low, high = self.power_range
         if finite("max_power", most) < low:
             raise ValueError(

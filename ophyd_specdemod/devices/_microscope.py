@@ -16,9 +16,18 @@ from .microwaves import switch_off
 
 @dataclass(frozen=True)
 class Microscope:
-    """`stage` is a `Stage`, or anything with ordinary positioners as `x` and `y`.
+    """A detector and what moves its probe. Close it, or use it in a `with` block.
 
-    `scanner` is there where an AFM controller does the scanning.
+    Parameters
+    ----------
+    detector
+        The magnetometer, with its AWG, LO and counter.
+    stage
+        A `Stage`, or anything with ordinary positioners as `x` and `y`.
+    coil
+        What applies a test field, if there is one.
+    scanner
+        The AFM controller, where that does the scanning.
     """
 
     detector: SpectrumDemodDetector

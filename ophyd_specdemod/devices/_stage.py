@@ -1,4 +1,4 @@
-"""A two-axis scanner that can fly along a line in step with the counter."""
+"""A two-axis scanner that can fly along a row in step with the counter."""
 
 import threading
 import time
@@ -154,10 +154,25 @@ class Stage(Instrument):
             return np.array(self._read_position(), float)
 
     def move_to(self, x: float, y: float) -> None:
-        """Ramp there in a straight line, and wait."""
+        """Ramp there in a straight line, and wait.
+
+        Parameters
+        ----------
+        x, y
+            In the stage's units.
+        """
         self._ramp({0: x, 1: y}, self._stops)
 
     def check_path(self, path: Path, step_time: float) -> None:
+        """Raise if a path leaves the travel or is too fast. Nothing moves.
+
+        Parameters
+        ----------
+        path
+            Shape (points, 2): x and y in the stage's units.
+        step_time
+            Seconds from one point to the next.
+        """
         for axis, values in zip((self.x, self.y), path.T, strict=True):
             axis.check_value(values.min())
             axis.check_value(values.max())
@@ -169,7 +184,15 @@ class Stage(Instrument):
             )
 
     def arm_line(self, path: Path, step_time: float) -> None:
-        """Go to the path's start. It plays, a point each `step_time`, once the counter starts."""
+        """Go to a path's start. It plays once the counter starts.
+
+        Parameters
+        ----------
+        path
+            Shape (points, 2): x and y in the stage's units.
+        step_time
+            Seconds from one point to the next.
+        """
         self.check_path(path, step_time)
         stops, run_in, self.__run_in = self._stops, self.__run_in, 0.0
         with self._one_move:
@@ -179,7 +202,7 @@ class Stage(Instrument):
             self._on_line, self.__target = True, path[-1].copy()
 
     def finish_line(self) -> None:
-        """Call when the counter has the whole line. Raises if the stage did not keep up."""
+        """Call when the counter has the whole row. Raises if the stage did not keep up."""
         timeout = max(self.__lands - time.perf_counter(), 0) + _TIMEOUT_MARGIN
         with errors_named(self.name):
             if not (self._on_line and self._wait(timeout)):
@@ -245,14 +268,28 @@ class Stage(Instrument):
         self.stop(success=True)
 
     def stop(self, *, success: bool = False) -> None:
-        """Hold the present position. A move under way fails, unless `success`."""
+        """Hold the present position.
+
+        Parameters
+        ----------
+        success
+            Let a move under way end without an error.
+        """
         with self._handover, errors_named(self.name):
             self._stops += 1
             self._stop_was_success, self.__target = success, np.full(2, np.nan)
             self._halt()
 
     def move_axis(self, index: int, target: float) -> Status:
-        """Begin to move x (`index` 0) or y (1) to `target`, as that axis's `set` does."""
+        """Begin to move one axis, as its `set` does.
+
+        Parameters
+        ----------
+        index
+            0 for x, 1 for y.
+        target
+            In the stage's units.
+        """
         axis, stops = (self.x, self.y)[index], self._stops
         return in_background(lambda: self._ramp({index: target}, stops), axis)
 

@@ -69,6 +69,13 @@ class Measurements(Request[dict[str, Any]]):
         not_negative("run_in", self.run_in)
 
     def check(self, settings: Settings) -> None:
+        """Raise ValueError if the detector cannot fly these. It calls this itself.
+
+        Parameters
+        ----------
+        settings
+            The detector's.
+        """
         if self.count * settings.sweep.bins > MAX_MEASURED_BINS:
             raise ValueError(
                 f"That is over {MAX_MEASURED_BINS:,} bins. Take fewer at each kickoff."
@@ -80,11 +87,24 @@ class Measurements(Request[dict[str, Any]]):
             )
 
     def ready(self, acquisition: Acquisition) -> tuple[object, ...]:
-        """Do what is slow the first time: learn the line, and load the tracker."""
+        """Do what is slow the first time: learn the resonance's shape, and load the tracker.
+
+        Parameters
+        ----------
+        acquisition
+            The detector gives it, on its own thread.
+        """
         search.ensure_line(acquisition)
         return (acquisition.tracker,)
 
     def run(self, acquisition: Acquisition) -> dict[str, Any]:
+        """Count, and give the values of one event.
+
+        Parameters
+        ----------
+        acquisition
+            The detector gives it, on its own thread.
+        """
         self.check(acquisition.settings)
         self.ready(acquisition)
         visits, times = Record(self.count, tracked=True, run_in=self.run_in).timed(acquisition)

@@ -12,12 +12,24 @@ _ARRAY, _INTEGER, _COMPLEX = 1, 2, 3
 
 
 def serialize(doc: Any) -> bytes:
-    """The `serializer` for Bluesky's 0MQ `Publisher`. Arrays and NaN are kept exactly."""
+    """The `serializer` for Bluesky's 0MQ `Publisher`. Arrays and NaN are kept exactly.
+
+    Parameters
+    ----------
+    doc
+        A Bluesky document.
+    """
     return bytes(msgpack.packb(doc, default=_packable, unicode_errors="backslashreplace"))
 
 
 def deserialize(message: bytes) -> Any:
-    """The `deserializer` for Bluesky's `RemoteDispatcher`. Arrays come back read-only."""
+    """The `deserializer` for Bluesky's `RemoteDispatcher`. Arrays come back read-only.
+
+    Parameters
+    ----------
+    message
+        What `serialize` made.
+    """
     try:
         return msgpack.unpackb(
             message, ext_hook=_unpacked, object_pairs_hook=_mapping, strict_map_key=False

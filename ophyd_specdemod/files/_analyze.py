@@ -65,11 +65,11 @@ class Analysis(Resonance):
     frequency, frequency_error
         The centre and its standard deviation, in Hz.
     linewidth
-        The full width at half depth in Hz, if known. For a resolved multiplet, that of one line.
+        The full width at half depth in Hz, if known. For a resolved multiplet, that of one component.
     contrast
         The depth as a fraction of the baseline, unless that is too near zero to be light.
     components
-        The lines of a resolved hyperfine multiplet, by rising frequency.
+        The dips of a resolved hyperfine multiplet, by rising frequency.
     valid, reason
         Whether there is one clear resonance, and if not, why.
     sweeps

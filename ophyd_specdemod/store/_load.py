@@ -49,7 +49,13 @@ def load_image(run: Any, *, frames: bool = False, register: bool = True) -> "xar
 
 
 def load_trace(run: Any) -> "xarray.Dataset":
-    """The samples of a `time_trace` or a `count`, on `time` in seconds since the first began."""
+    """The measurements of a `time_trace` or a `count`, on `time` in seconds from the start.
+
+    Parameters
+    ----------
+    run
+        From ``store.db[...]`` or ``store.client[...]``.
+    """
     import xarray
 
     stored = StoredRun(run)

@@ -29,6 +29,11 @@ class Store:
 
     Made by `open_store`. Documents go to a journal on disk at once, and from there, in another
     process, to the catalog.
+
+    Parameters
+    ----------
+    place
+        Where the catalog and the journals are. `open_store` works it out.
     """
 
     def __init__(self, place: _place.Place) -> None:
