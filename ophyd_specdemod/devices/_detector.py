@@ -58,6 +58,7 @@ class SpectrumDemodDetector(Panel):
         self.awg, self.lo, self.counter = awg, lo, counter
         self.pauses = 0
         self._restoring = False
+        self._published_layout: list[Any] = []
         self.setting_names = [
             n for n in self.component_names if isinstance(getattr(self, n), Setting)
         ]
@@ -261,9 +262,11 @@ class SpectrumDemodDetector(Panel):
             self._put(before)
 
     def read(self) -> dict[str, Any]:
+        self._shape_readings()
         return super().read() | self._further.read()
 
     def describe(self) -> dict[str, Any]:
+        self._shape_readings()
         return super().describe() | self._further.describe()
 
     def read_configuration(self) -> dict[str, Any]:
@@ -344,10 +347,21 @@ class SpectrumDemodDetector(Panel):
         reducer = acquisition.reducer
         self._publish(only_visit(reducer.reduce(acquisition.measure(1, reducer)[0])))
 
+    def _shape_readings(self) -> None:
+        """A baseline describes the detector before it is ever staged."""
+        if not self.staged and self._layout() != self._published_layout:
+            with suppress(ValueError):
+                self._publish(only_visit(_blank(self.settings(), 1)))
+
+    def _layout(self) -> list[Any]:
+        """The settings that decide which keys a reading has, and their shapes."""
+        names = ("sweep_rate", "dwell", "transition", "sweep_shape", "gradiometry")
+        return [getattr(self, name).get() for name in names]
+
     def _publish(self, values: dict[str, Any]) -> None:
         for name in values.keys() & set(self.component_names):
             getattr(self, name).publish(values.pop(name))
-        self._further = self._results(values)
+        self._further, self._published_layout = self._results(values), self._layout()
 
     def _results(self, values: dict[str, Any]) -> Results:
         results = Results(self, {})

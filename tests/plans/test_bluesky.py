@@ -94,7 +94,9 @@ def test_a_raster_inside_another_run(RE, docs, scope):
     assert not microwaves_on(scope)
 
 
-def test_the_detector_in_a_baseline(RE, docs, scope):
+@pytest.mark.parametrize("transition", ["lower", "both"])
+def test_the_detector_in_a_baseline(RE, docs, scope, transition):
+    scope.detector.transition.put(transition)
     scope.detector.integration_time.put(0.05)
     RE.preprocessors.append(SupplementalData(baseline=[scope.detector]))
     on = []
