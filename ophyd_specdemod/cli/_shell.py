@@ -16,6 +16,7 @@ _PLOTS = {
     "calibrate": "LiveCalibration",
     "calibrate_lag": "LiveLag",
     "calibrate_delay": "LiveDelay",
+    "tune_power": "LivePower",
     "sensitivity_benchmark": "LiveSensitivity",
 }
 
@@ -29,6 +30,7 @@ def add_to(commands: Any) -> None:
 
 def run(arguments: Namespace) -> None:
     try:
+        from IPython.terminal.interactiveshell import TerminalInteractiveShell
         from IPython.terminal.ipapp import TerminalIPythonApp
     except ImportError:
         raise RuntimeError(
@@ -43,7 +45,14 @@ def run(arguments: Namespace) -> None:
         store = closing.enter_context(open_store(arguments.data))
         # Again, so that the instruments are let go of before the wait for the catalog.
         closing.callback(scope.close)
-        app = TerminalIPythonApp.instance(display_banner=False)
+
+        class Shell(TerminalInteractiveShell):
+            def interact(self) -> None:
+                super().interact()
+                # Before IPython clears the names that the plan and its subscribers use.
+                _end_paused_plan(engine)
+
+        app = TerminalIPythonApp.instance(display_banner=False, interactive_shell_class=Shell)
         app.initialize([])
         shell: Any = app.shell
         # With no screen the plots are still there, to be saved.
@@ -51,7 +60,6 @@ def run(arguments: Namespace) -> None:
             shell.enable_matplotlib()
         engine = _engine(last)
         engine.subscribe(store)
-        closing.callback(_end_paused_plan, engine)
         shell.push(_names(scope, engine, store))
         print(_banner(arguments.setup, scope, store, last), flush=True)
         app.start()

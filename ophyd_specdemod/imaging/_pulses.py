@@ -197,10 +197,16 @@ def _judged(
     doubt = bool(lead) + bool(tail) + overshoots + usual.surprise(gap)
     faults = int(np.count_nonzero(holes)) + extra
     checked = rests and not open_ended
+    # With no rest before or after it, a hole may be a turn-around that we are out of step with.
+    unrested = gap < period / 2 or (
+        beyond > within and math.isfinite(gap) and math.isnan(usual.gap)
+    )
+    adrift = holes.any() and unrested and not usual.gap < period / 2
     sure = (
         doubt <= _MOST_DOUBT
         and faults <= max(pixels / 4, 2)
         and missing <= pixels / 2
+        and not adrift
         and not (overshoots and missing)
         and (max(lead, tail, holes.max(initial=0)) <= MOST_DROPPED or (checked and not extra))
     )

@@ -1,5 +1,6 @@
 """specdemod scan and specdemod shell."""
 
+import os
 import re
 import signal
 import sys
@@ -65,6 +66,7 @@ def test_the_afm_example_passes_its_check(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="elsewhere os.kill ends the process")
 @pytest.mark.parametrize("setup", [PLAIN, AFM], ids=["stage", "AFM"])
 def test_ctrl_c_keeps_the_rows_and_switches_off(tmp_path, monkeypatch, capsys, setup):
     from ophyd_specdemod.callbacks import LiveFieldImage
@@ -74,11 +76,11 @@ def test_ctrl_c_keeps_the_rows_and_switches_off(tmp_path, monkeypatch, capsys, s
     def interrupting(self, doc):
         event(self, doc)
         if doc["seq_num"] == 4:
-            signal.raise_signal(signal.SIGINT)
+            os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr("ophyd_specdemod.rack.load_microscope", lambda _: scope)
     monkeypatch.setattr(LiveFieldImage, "event", interrupting)
-    assert scan(setup, tmp_path, 50, 1000) == 130
+    assert scan(setup, tmp_path, 50, 150) == 130
     assert "is stored as far as it got" in capsys.readouterr().out
     assert not microwaves_on(scope)
     with open_store(tmp_path) as store:

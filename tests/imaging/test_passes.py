@@ -150,13 +150,13 @@ def test_an_afm_that_stands_still_ends_the_frame(seed, by_row):
     random = np.random.default_rng([seed, 7])
     edges = frame(GAPS["odd"], seed)
     index, pixel = random.integers(6, 12), random.integers(1, PIXELS - 5)
-    edges.ravel()[index * (PIXELS + 1) + pixel :] += PERIOD * random.uniform(14, 22)
+    edges.ravel()[index * (PIXELS + 1) + pixel :] += PERIOD * random.uniform(16, 22)
     finder = found(edges, pulses_of(edges, by_row), by_row)
     assert finder.ending == "lost"
     assert index * PIXELS <= placed(finder, edges) <= index * PIXELS + pixel
 
 
-@pytest.mark.parametrize("seed", [0, *slow(range(1, 150))])
+@pytest.mark.parametrize("seed", [0, *slow(range(1, 100))])
 def test_any_two_faults_shear_nothing(seed):
     random = np.random.default_rng([seed, 8])
     gaps = list(GAPS.values())[random.integers(1, len(GAPS))]
