@@ -40,7 +40,11 @@ def played(stage):
 
 @pytest.mark.parametrize(
     ("flaw", "lag", "before"),
-    [("piezo_lag", 0.03, 0.0), ("piezo_delay", 0.005, 0.0), ("piezo_lag", 0.0, 0.02)],
+    [
+        ("piezo_lag", 0.03, 0.0),
+        pytest.param("piezo_delay", 0.005, 0.0, marks=pytest.mark.slow),
+        pytest.param("piezo_lag", 0.0, 0.02, marks=pytest.mark.slow),
+    ],
 )
 def test_the_lag_is_measured_and_applied(RE, docs, flaw, lag, before):
     scope, live = lagging(lag, flaw), LiveLag(out=None)
@@ -80,8 +84,10 @@ def test_mistakes_are_refused_before_anything_moves(RE, scope):
     ("settings", "options"),
     [
         ({}, {}),
-        ({}, {"snake": False}),
-        ({"transition": "both", "tracking": "bayes"}, {"retrace": True}),
+        pytest.param({}, {"snake": False}, marks=pytest.mark.slow),
+        pytest.param(
+            {"transition": "both", "tracking": "bayes"}, {"retrace": True}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_rows_are_in_place_once_the_lag_is_known(RE, docs, flaw, settings, options):
@@ -147,7 +153,12 @@ def test_the_set_up_file_gives_the_lag(tmp_path):
 
 @pytest.mark.parametrize(
     ("lag", "allowed", "options"),
-    [(0.015, 0, {}), (0.015, 0, {"retrace": True}), (0, 0.015, {}), (0.015, 0.015, {})],
+    [
+        (0.015, 0, {}),
+        pytest.param(0.015, 0, {"retrace": True}, marks=pytest.mark.slow),
+        pytest.param(0, 0.015, {}, marks=pytest.mark.slow),
+        pytest.param(0.015, 0.015, {}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_zigzag_draws_one_warning_with_the_lag(RE, caplog, lag, allowed, options):
     scope = lagging(lag)
@@ -167,6 +178,7 @@ def again(run, **options):
     return documents.image()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("allowed", "transition", "options"),
     [(0, "lower", {}), (0, "lower", {"snake": False}), (0.01, "both", {"retrace": True})],
@@ -188,6 +200,7 @@ def test_reprocessing_puts_the_rows_back(RE, store, allowed, transition, options
     np.testing.assert_array_equal(again(run, lag=allowed).field, load_image(run).field)
 
 
+@pytest.mark.slow
 def test_a_stepped_scan_has_no_lag_to_correct(RE, scope, store):
     (uid,) = RE(raster(scope, (scope.stage.x, scope.stage.y), ((0, 1, 3), (0, 1, 2))), store)
     with pytest.raises(ValueError, match="Leave out lag"):

@@ -44,7 +44,13 @@ def at_row(number, action):
     return hook
 
 
-@pytest.mark.parametrize("settings", [{}, {"tracking": "bayes"}, {"sweep_shape": "adaptive"}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"tracking": "bayes"},
+        *(pytest.param(s, marks=pytest.mark.slow) for s in ({}, {"sweep_shape": "adaptive"})),
+    ],
+)
 def test_drift_leaves_the_field_and_stays_in_the_frequency(RE, docs, settings):
     scope = microscope(**settings)
     # 2 µT a second, from about when the first reading is taken.
@@ -63,6 +69,7 @@ def test_drift_leaves_the_field_and_stays_in_the_frequency(RE, docs, settings):
     assert not microwaves_on(scope)
 
 
+@pytest.mark.slow
 def test_readings_add_no_stripes(RE, docs):
     scope = simulated_microscope(3, sample=SAMPLE)
     RE(raster(scope, 40))
@@ -76,6 +83,14 @@ def test_a_step_is_followed_at_once_with_both_transitions(RE, docs):
     RE(raster(scope, 6, hook=at_row(3, lambda: bps.mv(scope.coil, 60e-6)), retrace=True))
     for name in ("field", "field_retrace"):
         assert np.abs(row_errors(scope, docs.image(), name)).max() < 7e-6
+
+
+def test_frames_share_one_zero(RE, docs):
+    scope = microscope()
+    RE(raster(scope, 4, hook=at_row(4, lambda: bps.mv(scope.coil, 60e-6)), frames=2))
+    image = docs.image()
+    assert np.abs(row_errors(scope, image)).max() < 6e-6
+    np.testing.assert_allclose(image.zero_offset, 30e-6, atol=6e-6)
 
 
 def test_the_zero_is_read_again_after_a_pause(RE, docs):
@@ -96,6 +111,7 @@ def test_the_zero_is_read_again_after_a_pause(RE, docs):
     assert np.abs(row_errors(scope, docs.image())).max() < 6e-6
 
 
+@pytest.mark.slow
 def test_reprocessing_and_resuming_keep_the_zero(RE, store):
     scope, uids = microscope(warming=0.2), []
 
@@ -121,6 +137,7 @@ def test_reprocessing_and_resuming_keep_the_zero(RE, store):
     np.testing.assert_allclose(binned.image().field, expected, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_spot_that_goes_dark_costs_no_rows(RE, docs, caplog):
     scope = microscope()
 

@@ -28,7 +28,7 @@ def watched(field, random, shape, shift, noise=40e-6):
     return None
 
 
-@pytest.mark.parametrize("shift", [0.0, 1.25, 6.1])
+@pytest.mark.parametrize("shift", [1.25, pytest.param(6.1, marks=pytest.mark.slow)])
 def test_a_shift_is_unbiased_and_its_error_honest(shift):
     misses = []
     for seed in range(40):

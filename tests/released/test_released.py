@@ -75,6 +75,21 @@ def test_a_run_reprocesses_to_within_its_error_bars(released, label):
 
 
 @pytest.mark.slow
+def test_an_image_can_be_corrected_for_lag(released):
+    run = next(
+        released.db[uid]
+        for uid, start in STARTS.items()
+        if start["plan_name"] == "raster_scan" and start["specdemod"]["snake"]
+    )
+    plain, moved = (
+        load_image(released.db[reprocess(run, released, lag=lag, progress=False)]).field.values
+        for lag in (None, 1 / run.start["specdemod"]["rate"])
+    )
+    np.testing.assert_allclose(moved[1, 1:], plain[1, :-1])
+    np.testing.assert_allclose(moved[2, :-1], plain[2, 1:])
+
+
+@pytest.mark.slow
 def test_a_run_that_was_stuck_in_its_journal_comes_back(folders):
     with open_store(folders / "stuck") as store:
         image, baseline = load_image(store.db[-1]), store.db[-1].table("baseline")

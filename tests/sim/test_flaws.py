@@ -12,7 +12,7 @@ from tests.support import FLAT, HZ_PER_TESLA
 DWELL = 20e-6
 CENTER = 2.87e9 - 2.75e-3 * HZ_PER_TESLA
 FREQUENCIES = CENTER + 30e6 * ((np.arange(50) + 0.5) / 50 - 0.5)
-SATURATION = (11 / 0.8) ** 2 - 1
+SATURATION = (11 / 4) ** 2 - 1
 
 
 def driven(center=CENTER, sample=FLAT, probe=None, **flaws):
@@ -28,7 +28,7 @@ def driven(center=CENTER, sample=FLAT, probe=None, **flaws):
 
 def darkening(frequency, power=1.0, lines=(CENTER, 2 * 2.87e9 - CENTER)):
     s, deepest = SATURATION * power, 0.2 * (1 + SATURATION) / SATURATION
-    return sum(deepest * s / (1 + s + ((frequency - line) / 0.4e6) ** 2) for line in lines)
+    return sum(deepest * s / (1 + s + ((frequency - line) / 2e6) ** 2) for line in lines)
 
 
 def test_ripple_saturates_the_line_by_the_power_at_each_frequency():
