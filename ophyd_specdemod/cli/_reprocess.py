@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
             binning=arguments.binning,
             denoise=arguments.denoise,
         )
-    print(f"Run {uid[:8]}, made from {source.uid[:8]}, is stored in {store.location}")
+        print(f"Run {uid[:8]}, made from {source.uid[:8]}, is stored in {store.location}")
 
 
 def _line(source: Any, arguments: Namespace) -> Any:
