@@ -44,6 +44,10 @@ class Steering:
         lead = max(math.ceil(self._microwaves.hop_time * self._sweep.rate), 1)
         return lead if 2 * lead <= sweeps else 0
 
+    def forget_losses(self) -> None:
+        """Only a hop shows what hops cost, so one late hop would otherwise prevent all others."""
+        self._hop_loss = 0.0
+
     def longest(self, begin: int, end: int) -> tuple[Aim | None, range]:
         """The longest run among these sweeps that is sure to share one window."""
         return max(

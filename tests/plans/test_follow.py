@@ -133,6 +133,25 @@ def test_tracking(RE, docs, settings, most, retrace):
         assert (image.sweep_table > 0).mean() > 0.5
 
 
+@pytest.mark.slow
+def test_adaptive_sweeps_go_on_after_the_computer_has_stalled(RE, docs):
+    scope = simulated_microscope(sample=Sample(waves))
+    scope.detector.sweep_shape.put("adaptive")
+    afm, read, stalls = SimulatedAFM(scope), scope.counter.read_bins, [0.5]
+
+    def stalling(count):
+        if stalls and afm.edges.size and scope.counter.now() > afm.edges[0, 0, 50]:
+            scope.counter.sleep(stalls.pop())
+        return read(count)
+
+    scope.counter.read_bins = stalling
+    RE(follow(scope, afm, x=(0, 4.95, 100), y=(0, 0.15, 4)))
+    later = docs.image().isel(y=slice(1, None))
+    assert not stalls
+    assert later.valid.mean() > 0.98
+    assert (later.sweep_table > 0).mean() > 0.5
+
+
 def test_pixels_where_the_resonance_is_lost_are_not_valid(RE, docs):
     scope = simulated_microscope(sample=Sample(lambda x, y: 1.5e-3 * (x > 1) + 0 * y))
     RE(follow(scope, SimulatedAFM(scope), y=(0, 1, 3)))
