@@ -10,8 +10,8 @@ from ..tracking import Aim, Moves, Tracker
 from ._counter import Counter
 from .microwaves import Microwaves
 
-# How fast it learns how many sweeps a hop costs.
-_LEARNING_RATE = 0.1
+# How fast it learns how many sweeps a hop costs, and forgets it without one.
+_LEARNING_RATE, _FORGETTING = 0.1, 0.03
 
 
 class _Stretch(NamedTuple):
@@ -44,10 +44,6 @@ class Steering:
         lead = max(math.ceil(self._microwaves.hop_time * self._sweep.rate), 1)
         return lead if 2 * lead <= sweeps else 0
 
-    def forget_losses(self) -> None:
-        """Only a hop shows what hops cost, so one late hop would otherwise prevent all others."""
-        self._hop_loss = 0.0
-
     def longest(self, begin: int, end: int) -> tuple[Aim | None, range]:
         """The longest run among these sweeps that is sure to share one window."""
         return max(
@@ -77,6 +73,8 @@ class Steering:
         old = microwaves.aim
         wanted = self._tracker.aim(old, Moves(usual * rate / sweeps, microwaves.windows, *losses))
         if not microwaves.must_move(wanted):
+            # Only a hop shows what hops cost, so one late hop must not prevent all others.
+            self._hop_loss *= 1 - _FORGETTING
             return
         unsure = self._counter.elapsed_bins() // bins
         if hopped := microwaves.move(wanted):
@@ -92,7 +90,7 @@ class Steering:
         ]
         if hopped:
             boundary = read + self.lead(sweeps)
-            lost = max(landed, boundary) - min(unsure, boundary)
+            lost = min(max(landed, boundary) - min(unsure, boundary), sweeps)
             self._hop_loss += _LEARNING_RATE * (lost - self._hop_loss)
 
     def _runs(self, begin: int, end: int) -> list[tuple[Aim | None, range]]:

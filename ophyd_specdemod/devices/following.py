@@ -100,7 +100,7 @@ class Follower:
         if (steering := self._steering) is None:
             self._read(min(self.read + self._most, most), early)
             return
-        self._guide(steering)
+        self._guide()
         beat, period = self.finder.beat()
         sweeps = max(round(period), 1)
         if self._waiting:
@@ -120,21 +120,16 @@ class Follower:
         kept, aim = (run[-1].end - run[0].first, Aim(*run[0].window)) if run else (0, None)
         steering.observe(spectrum, kept, aim, self._model)
         if lead:
-            # A hop that is late because we are catching up says nothing about the next.
-            behind = self._acquisition.counter.elapsed_bins() // self._sweep.bins - self.read
             steering.steer(self.read, sweeps)
-            if behind > sweeps:
-                steering.forget_losses()
             self._read(end, early)
 
-    def _guide(self, steering: Steering) -> None:
+    def _guide(self) -> None:
         """Have the tracker expect each pass to run like the one before."""
         finder, tracker, retrace = self.finder, self._acquisition.tracker, self._pattern.retrace
         assert tracker is not None
         count = len(finder.passes)
         if count != self._guided and count:
             self._guided = count
-            steering.forget_losses()
             self._remember(finder.passes[-1], backwards=retrace and count % 2 == 0)
             # A retrace begins where the trace ended, so a search that is under way goes on.
             self._waiting = self._above is not None and (tracker.locked or not retrace)

@@ -54,7 +54,7 @@ DRY_RUNS = {
     "follow_scan": (lambda s: (SimulatedAFM(s), (0, 1, 8), AXES[1]), 3),
     "time_trace": (lambda s: (2,), 4),
     "odmr_spectrum": (lambda s: (2.78e9, 2.84e9), 3),
-    "calibrate": (lambda s: (), 40),
+    "calibrate": (lambda s: (), 88),
     "calibrate_delay": (lambda s: (), 16),
     "calibrate_lag": (lambda s: (s.stage, (0, 1, 20), (0, 1, 3)), 3),
     "sensitivity_benchmark": (lambda s: (), 20),
