@@ -39,7 +39,8 @@ def run(arguments: Namespace) -> None:
             binning=arguments.binning,
             denoise=arguments.denoise,
         )
-        print(f"Run {uid[:8]}, made from {source.uid[:8]}, is stored in {store.location}")
+        origin = source.start["uid"]
+    print(f"Run {uid[:8]}, made from {origin[:8]}, is stored in {store.location}")
 
 
 def _line(source: Any, arguments: Namespace) -> Any:

@@ -65,7 +65,7 @@ class Analysis(Resonance):
     frequency, frequency_error
         The centre and its standard deviation, in Hz.
     linewidth
-        The full width at half depth in Hz, if known. For a resolved multiplet, that of one component.
+        The full width at half depth in Hz, if known. For a resolved multiplet, one component's.
     contrast
         The depth as a fraction of the baseline, unless that is too near zero to be light.
     components
