@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import bluesky.plan_stubs as bps
 import numpy as np
@@ -36,7 +36,7 @@ def odmr_spectrum(
     window_time: float = 1.0,
     *,
     power: float | None = None,
-    select: str | float | None = None,
+    select: Literal["lower", "upper"] | float | None = None,
     md: dict[str, Any] | None = None,
 ) -> Plan[str | None]:
     """Record a wide ODMR spectrum, find its dips, and optionally set the detector on one.

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from bluesky.protocols import Movable, Readable
 
 from ophyd_specdemod.checks import finite
 from ophyd_specdemod.demod import Reason
-from ophyd_specdemod.devices import SpectrumDemodDetector
+from ophyd_specdemod.devices import SpectrumDemodDetector, Stage
 from ophyd_specdemod.devices.requests import Record
 
 from ._grid import Raster
@@ -17,14 +18,14 @@ from ._scan import Row, Scan
 
 def photoluminescence_scan(
     detector: SpectrumDemodDetector,
-    stage: Any,
+    stage: Stage | tuple[Movable, Movable],
     x: tuple[float, float, int],
     y: tuple[float, float, int],
     rate: float | None = None,
     *,
     snake: bool = True,
     angle: float = 0.0,
-    signals: Sequence[Any] | None = None,
+    signals: Sequence[Readable] | None = None,
     progress: bool = True,
     md: dict[str, Any] | None = None,
 ) -> Plan[str | None]:
@@ -63,7 +64,7 @@ def photoluminescence_scan(
 
 def iso_b_scan(
     detector: SpectrumDemodDetector,
-    stage: Any,
+    stage: Stage | tuple[Movable, Movable],
     x: tuple[float, float, int],
     y: tuple[float, float, int],
     fields: Sequence[float],
@@ -71,7 +72,7 @@ def iso_b_scan(
     *,
     snake: bool = True,
     angle: float = 0.0,
-    signals: Sequence[Any] | None = None,
+    signals: Sequence[Readable] | None = None,
     progress: bool = True,
     md: dict[str, Any] | None = None,
 ) -> Plan[str | None]:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from bluesky.protocols import Movable, Readable
+
 from ophyd_specdemod.devices import SpectrumDemodDetector, Stage
 from ophyd_specdemod.documents import StoredRun
 
@@ -29,7 +31,7 @@ _NOT_CARRIED_OVER = (
 
 def raster_scan(
     detector: SpectrumDemodDetector,
-    stage: Any,
+    stage: Stage | tuple[Movable, Movable],
     x: tuple[float, float, int],
     y: tuple[float, float, int],
     rate: float | None = None,
@@ -39,8 +41,8 @@ def raster_scan(
     retrace: bool = False,
     frames: int | None = None,
     noise: float | None = None,
-    signals: Sequence[Any] | None = None,
-    between_lines: Callable[[], Any] | None = None,
+    signals: Sequence[Readable] | None = None,
+    between_lines: Callable[[], Plan[Any]] | None = None,
     every: int = 1,
     progress: bool = True,
     md: dict[str, Any] | None = None,
@@ -91,11 +93,11 @@ def raster_scan(
 
 def resume_raster(
     detector: SpectrumDemodDetector,
-    stage: Any,
+    stage: Stage | tuple[Movable, Movable],
     run: Any,
     *,
-    signals: Sequence[Any] | None = None,
-    between_lines: Callable[[], Any] | None = None,
+    signals: Sequence[Readable] | None = None,
+    between_lines: Callable[[], Plan[Any]] | None = None,
     every: int = 1,
     progress: bool = True,
     md: dict[str, Any] | None = None,

@@ -2,11 +2,11 @@
 
 import logging
 from functools import partial
-from typing import Any
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
+from bluesky.protocols import Movable
 
 from ophyd_specdemod.checks import positive, whole
 from ophyd_specdemod.demod.model import Floats
@@ -20,7 +20,7 @@ _log = logging.getLogger("ophyd_specdemod")
 
 def refocus(
     detector: SpectrumDemodDetector,
-    positioner: Any,
+    positioner: Movable,
     width: float,
     points: int = 9,
     seconds: float = 0.05,

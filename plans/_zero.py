@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from bluesky.protocols import Movable
 
 from ophyd_specdemod.checks import finite, positive
-from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector
+from ophyd_specdemod.devices import ResonanceNotFound, SpectrumDemodDetector, Stage
 from ophyd_specdemod.devices.requests import Record, Recover
 from ophyd_specdemod.documents import StoredRun
 from ophyd_specdemod.imaging import Reducer, ZeroFilter, zeroed
@@ -61,13 +62,13 @@ _MISUSED = (
 
 def zero_at(
     detector: SpectrumDemodDetector,
-    stage: Any,
+    stage: Stage | tuple[Movable, Movable],
     x: float,
     y: float,
     *,
     seconds: float | None = None,
-    before: Callable[[], Any] | None = None,
-) -> Callable[[], Any]:
+    before: Callable[[], Plan[Any]] | None = None,
+) -> Callable[[], Plan[Any]]:
     """A `between_lines` that reads the field at one spot, and removes its drift from the image.
 
     The spot is read before the first row, then as `every` says, and after a pause. Each row

@@ -2,7 +2,7 @@
 
 from ._advice import Recommendation, recommend_settings
 from ._allan import allan_deviation
-from ._demodulate import METHODS, demodulate
+from ._demodulate import METHODS, Method, demodulate
 from ._denoise import denoise
 from ._line import LineShape
 from ._result import Demodulation, Reason
@@ -24,6 +24,7 @@ __all__ = [
     "ZERO_FIELD_SPLITTING",
     "Demodulation",
     "LineShape",
+    "Method",
     "Reason",
     "Recommendation",
     "Sweep",

@@ -1,6 +1,7 @@
 """The one door to the estimators."""
 
 from functools import lru_cache
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,23 +9,24 @@ from numpy.typing import ArrayLike
 from ..checks import one_of, whole
 from ._fold import Records
 from ._likelihood import estimate_likelihood
-from ._line import PROFILES, LineShape
+from ._line import PROFILES, LineShape, ProfileName
 from ._phase import MOST_HARMONICS, revise_by_harmonics, revise_by_phase
 from ._result import Demodulation
-from ._sweep import Sweep
+from ._sweep import Direction, Sweep
 
-METHODS = ("likelihood", "phase", "harmonics")
+Method = Literal["likelihood", "phase", "harmonics"]
+METHODS: tuple[Method, ...] = get_args(Method)
 
 
 def demodulate(
     counts: ArrayLike,
     sweep: Sweep,
-    method: str = "likelihood",
+    method: Method = "likelihood",
     line: LineShape | None = None,
     *,
     sweeps: ArrayLike = 1,
     harmonics: int = 3,
-    profile: str = "lorentzian",
+    profile: ProfileName = "lorentzian",
 ) -> Demodulation:
     """Find the resonance in each record of photon counts, by itself.
 
@@ -93,6 +95,6 @@ def check_harmonics(harmonics: int, sweep: Sweep) -> int:
 
 
 @lru_cache(maxsize=32)
-def _centred(span: float, rate: float, dwell: float, delay: float, direction: str) -> Sweep:
+def _centred(span: float, rate: float, dwell: float, delay: float, direction: Direction) -> Sweep:
     """The sweep without its centre, so that tables outlive a move of the window."""
     return Sweep(0.0, span, rate, dwell, delay, direction)

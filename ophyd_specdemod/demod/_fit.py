@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._estimates import NO_DIP, NO_IDEA, NO_PHOTONS, OUTSIDE_WINDOW, VALID, Estimates
-from ._line import PROFILES, Floats, LineShape
+from ._line import PROFILES, Floats, LineShape, ProfileName
 from ._scoring import (
     DEPTH,
     LEVEL,
@@ -59,7 +59,7 @@ def _cosines(bins: int) -> Floats:
 class Fitter:
     """Fits of one profile to folded spectra (pixels, bins), passed through `ordered` first."""
 
-    def __init__(self, sweep: Sweep, profile: str) -> None:
+    def __init__(self, sweep: Sweep, profile: ProfileName) -> None:
         self._sweep, self._profile = sweep, profile
         self._bins = bins = sweep.bins
         lag = sweep.delay * sweep.rate * bins

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ._estimates import NO_DIP, TWO_DIPS, VALID, Estimates
 from ._fit import Fit, Fitter
 from ._fold import Records
-from ._line import Floats, LineShape
+from ._line import Floats, LineShape, ProfileName
 from ._posterior import MISFITS, NEEDS_POLISH, Located, Prior, locate, prior_for
 from ._scoring import LEVEL, PLACE
 from ._sweep import Sweep
@@ -23,7 +23,7 @@ _BATCH = 1 << 18
 
 
 def estimate_likelihood(
-    records: Records, sweep: Sweep, line: LineShape | None, profile: str
+    records: Records, sweep: Sweep, line: LineShape | None, profile: ProfileName
 ) -> Estimates:
     found, doubts = Estimates(records.pixels), np.zeros(records.pixels, np.uint8)
     if line is None:
@@ -67,7 +67,11 @@ def _fit_place(
 
 
 def _fit_freely(
-    records: Records, sweep: Sweep, profile: str, found: Estimates, doubts: NDArray[np.uint8]
+    records: Records,
+    sweep: Sweep,
+    profile: ProfileName,
+    found: Estimates,
+    doubts: NDArray[np.uint8],
 ) -> None:
     fitter = Fitter(sweep, profile)
     for rows, folded, photons in records.blocks():

@@ -1,6 +1,7 @@
 """The shape of a resonance."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from ..checks import one_of, positive
 
 Floats = NDArray[np.float64]
+ProfileName = Literal["lorentzian", "gaussian", "14N", "15N"]
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def _gaussian_area(half_widths: Floats) -> Floats:
     return np.sqrt(np.pi / np.log(16)) * erf(np.sqrt(np.log(2)) * half_widths)
 
 
-PROFILES = {
+PROFILES: dict[ProfileName, Profile] = {
     "lorentzian": Profile(),
     "gaussian": Profile(gaussian=True),
     "14N": Profile((-2.16e6, 0.0, 2.16e6)),
@@ -63,7 +65,7 @@ class LineShape:
 
     linewidth: float
     contrast: float
-    profile: str = "lorentzian"
+    profile: ProfileName = "lorentzian"
 
     def __post_init__(self) -> None:
         positive("linewidth", self.linewidth)

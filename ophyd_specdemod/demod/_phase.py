@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ._estimates import NO_DIP, NO_IDEA, VALID, Estimates
 from ._fold import Records, Rows
-from ._line import PROFILES, Floats, Profile
+from ._line import PROFILES, Floats, Profile, ProfileName
 from ._sweep import Sweep
 
 MOST_HARMONICS = 100
@@ -46,7 +46,12 @@ def revise_by_phase(records: Records, sweep: Sweep, found: Estimates) -> None:
 
 
 def revise_by_harmonics(
-    records: Records, sweep: Sweep, found: Estimates, count: int, profile: str, shape_known: bool
+    records: Records,
+    sweep: Sweep,
+    found: Estimates,
+    count: int,
+    profile: ProfileName,
+    shape_known: bool,
 ) -> None:
     """Least squares on a_1 to a_count, by Gauss-Newton steps from the likelihood's estimate."""
     # The harmonic at the Nyquist limit has no phase, and a width takes two.

@@ -1,6 +1,7 @@
 """The geometry of a sawtooth sweep and its bins."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,8 @@ from ..checks import finite, one_of, positive
 
 MIN_BINS = 6
 MAX_BINS = 10_000
-DIRECTIONS = {"up": 1, "down": -1}
+Direction = Literal["up", "down"]
+DIRECTIONS: dict[Direction, int] = {"up": 1, "down": -1}
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Sweep:
     rate: float
     dwell: float
     delay: float = 0.0
-    direction: str = "up"
+    direction: Direction = "up"
 
     def __post_init__(self) -> None:
         finite("center", self.center)

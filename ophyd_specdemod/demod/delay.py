@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ._demodulate import demodulate
 from ._line import Floats, LineShape
 from ._result import Reason
-from ._sweep import DIRECTIONS, Sweep
+from ._sweep import DIRECTIONS, Direction, Sweep
 from .model import Model
 
-ORDER = ["down" if index.bit_count() % 2 else "up" for index in range(16)]
+ORDER: tuple[Direction, ...] = ["down" if index.bit_count() % 2 else "up" for index in range(16)]
 """Thue and Morse's, in which a smooth drift favours neither direction."""
 SHIFTS = np.array([-0.4, 0.4, 0.0])
 """The windows that `possible_delays` needs to settle on one value, in spans from the dip."""
@@ -41,7 +41,7 @@ def possible_delays(
 
     def evidence(delay: float) -> float:
         ratio = np.zeros(len(places))
-        for direction, spectra in (("up", up), ("down", down)):
+        for direction, spectra in zip(DIRECTIONS, (up, down), strict=True):
             trial = replace(sweep, delay=delay, direction=direction)
             for center, counts in zip(centers, spectra, strict=True):
                 ratio += Model(trial, line).log_shares(places - center) @ counts

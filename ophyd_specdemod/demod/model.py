@@ -9,16 +9,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._blocks import BLOCK
 from ._compiled import kernel
-from ._line import PROFILES, Floats, LineShape
+from ._line import PROFILES, Floats, LineShape, ProfileName
 from ._noise import Noise, overlaps
-from ._sweep import DIRECTIONS, Sweep
+from ._sweep import DIRECTIONS, Direction, Sweep
 
 __all__ = [
     "DIRECTIONS",
     "PROFILES",
+    "Direction",
     "Floats",
     "Model",
     "Noise",
+    "ProfileName",
     "Response",
     "Table",
     "Templates",

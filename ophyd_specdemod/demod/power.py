@@ -8,7 +8,7 @@ import numpy as np
 
 from ._advice import USABLE, error_model
 from ._demodulate import demodulate
-from ._line import Floats, LineShape
+from ._line import Floats, LineShape, ProfileName
 from ._result import Reason
 from ._sweep import Sweep
 from ._theory import information
@@ -45,8 +45,8 @@ class PowerCurve:
     sweep: Sweep
     seconds: float
     field_range: float
-    given_profile: str
-    _points: dict[float, dict[str, Point]] = field(default_factory=dict)
+    given_profile: ProfileName
+    _points: dict[float, dict[ProfileName, Point]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if (needed := self.field_range * GYROMAGNETIC_RATIO / USABLE) > self.sweep.span:
@@ -61,7 +61,7 @@ class PowerCurve:
         self._points[power] = {profile: self._fit(visit, profile) for profile in profiles}
 
     @property
-    def profile(self) -> str:
+    def profile(self) -> ProfileName:
         """The given one, unless another fits far better."""
         rows = [[point.misfit for point in fits.values()] for fits in self._points.values()]
         misfits = np.array([row for row in rows if not np.isnan(row).any()])
@@ -98,7 +98,7 @@ class PowerCurve:
         noise = [self._noise(LineShape(w, min(c, 0.95), profile), rate) for w, c, rate in shapes]
         return powers, np.array(noise)
 
-    def _fit(self, visit: Visits, profile: str) -> Point:
+    def _fit(self, visit: Visits, profile: ProfileName) -> Point:
         counts, sweep = visit.spectrum[0], replace(self.sweep, center=0.0)
         found = demodulate(counts, sweep, sweeps=visit.sweeps[0], profile=profile)
         # Hyperfine lines look like two dips to the wrong profile.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._demodulate import check_harmonics, check_line, demodulate
+from ._demodulate import Method, check_harmonics, check_line, demodulate
 from ._estimates import NO_IDEA
 from ._fold import Records
 from ._learning import Residuals, ShapeLearner
@@ -78,7 +78,7 @@ class SeriesEstimator:
     def __init__(
         self,
         model: Model,
-        method: str = "likelihood",
+        method: Method = "likelihood",
         harmonics: int = 3,
         fork: Fork | None = None,
         spin: Spin | None = None,

@@ -8,7 +8,7 @@ from typing import Any
 from ophyd import Component as Cpt
 
 from ..checks import finite
-from ..demod.model import DIRECTIONS
+from ..demod.model import DIRECTIONS, Direction
 from ._instrument import Instrument
 from .errors import errors_named
 from .signals import InstrumentSetting, switch
@@ -39,7 +39,7 @@ class Chirp:
 
     span: float
     rate: float
-    direction: str = "up"
+    direction: Direction = "up"
     offsets: tuple[float, ...] = (0.0,)
     tables: tuple[tuple[float, ...], ...] = ()
     table_offsets: tuple[float, ...] = (0.0,)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
-from ophyd import Component as Cpt
 from ophyd import Device
 
 from ..checks import finite, not_negative, one_of, positive, whole
@@ -14,28 +13,29 @@ from ..demod.spin import TRANSITIONS
 from ..documents import EVERY_QUANTITY, FORMAT_VERSION, Quantity, calibration_text
 from ..tracking import SWEEP_SHAPES
 from .acquisition import TRACKERS
-from .signals import Reading, Setting, switch
+from .signals import Explained, Reading, Setting, switch
 
 _NO_ANGLE = -999.0
 
 
-def _reading(name: str, kind: str = "normal") -> Cpt:
+def _reading(name: str, kind: str = "normal") -> Explained:
     quantity = EVERY_QUANTITY[name]
-    return Cpt(Reading, quantity=quantity, kind=kind, doc=f"{quantity.label} ({quantity.units}).")
+    doc = quantity.label + f", in {quantity.units}" * (quantity.units != "1") + ". Read-only."
+    return Explained(Reading, quantity=quantity, kind=kind, doc=doc)
 
 
-def _setting(value: Any, check: Callable[[str, Any], Any], doc: str, **display: Any) -> Cpt:
-    return Cpt(Setting, value=value, check=check, kind="config", doc=doc, **display)
+def _setting(value: Any, check: Callable[[str, Any], Any], doc: str, **display: Any) -> Explained:
+    return Explained(Setting, value=value, check=check, kind="config", doc=doc, **display)
 
 
 def _number(
     value: float, check: Callable[[str, Any], float], units: str, precision: int, doc: str
-) -> Cpt:
+) -> Explained:
     doc += f" In {units}." * (units != "1")
     return _setting(value, check, doc, units=units, precision=precision)
 
 
-def _choice(value: str, choices: Collection[str], doc: str) -> Cpt:
+def _choice(value: str, choices: Collection[str], doc: str) -> Explained:
     doc += f" One of {', '.join(map(repr, choices))}."
     return _setting(value, partial(one_of, choices=choices), doc)
 
@@ -77,27 +77,47 @@ class Panel(Device):
     sidebands = _reading("sidebands", "omitted")
     fork_weight = _reading("fork_weight", "omitted")
 
-    calibration = _setting("", calibration_text, "Put a stored run of calibrate here; '' for none.")
+    calibration = _setting(
+        "",
+        calibration_text,
+        "The correction in force. Put a stored run of calibrate here, or '' for none.",
+    )
     span = _number(30e6, positive, "Hz", 0, "The window's width. Try three linewidths.")
-    sweep_rate = _number(1e3, positive, "Hz", 1, "Sweeps a second.")
-    dwell = _number(20e-6, positive, "s", 7, "One bin. A sweep holds 6 to 10,000 whole bins.")
+    sweep_rate = _number(1e3, positive, "Hz", 1, "How often the window is swept.")
+    dwell = _number(
+        20e-6, positive, "s", 7, "The length of a bin. A sweep holds 6 to 10,000 whole bins."
+    )
     direction = _choice("up", DIRECTIONS, "Which way the frequency sweeps.")
-    sweep_shape = _choice("sawtooth", SWEEP_SHAPES, "How the frequency crosses the window.")
-    delay = _number(0.0, finite, "s", 8, "How far the counter lags the sweep.")
-    integration_time = _number(10e-3, positive, "s", 4, "One measurement, in whole sweeps.")
-    power = _number(0.0, finite, "dBm", 2, "The LO's power.")
-    drive = _setting(True, switch, "False keeps the LO's output off.")
-    method = _choice("likelihood", METHODS, "The estimator.")
+    sweep_shape = _choice(
+        "sawtooth",
+        SWEEP_SHAPES,
+        "How the frequency crosses the window. 'adaptive' tracks, and dwells on the dip's flanks.",
+    )
+    delay = _number(
+        0.0, finite, "s", 8, "How far the counter lags the sweep. calibrate measures it."
+    )
+    integration_time = _number(
+        10e-3, positive, "s", 4, "The length of a measurement, rounded to whole sweeps."
+    )
+    power = _number(0.0, finite, "dBm", 2, "The LO's power. More deepens and widens the dip.")
+    drive = _setting(True, switch, "Whether to drive the spin. False keeps the LO's output off.")
+    method = _choice("likelihood", METHODS, "How the resonance is found in a spectrum.")
     harmonics = _number(3, whole, "1", 0, "How many harmonics the method 'harmonics' fits.")
     bias = _number(0.0, finite, "T", 7, "The field along the NV axis that is not the sample's.")
-    transition = _choice("lower", (*TRANSITIONS, "both"), "Which spin resonance to measure.")
+    transition = _choice(
+        "lower",
+        (*TRANSITIONS, "both"),
+        "Which resonance to measure. 'both' cancels what moves the two alike, as temperature does.",
+    )
     zero_field_splitting = _number(
         ZERO_FIELD_SPLITTING, positive, "Hz", 0, "The resonance in no field."
     )
     start_center = _number(
         0.0, not_negative, "Hz", 0, "Where the window starts; 0 for where bias puts the resonance."
     )
-    search_range = _number(10e-3, not_negative, "T", 4, "How far either way a search goes.")
+    search_range = _number(
+        10e-3, not_negative, "T", 4, "How far either way a search for the resonance goes."
+    )
     min_frequency = _number(0.0, not_negative, "Hz", 0, "No window goes below; 0 for no limit.")
     max_frequency = _number(0.0, not_negative, "Hz", 0, "No window goes above; 0 for no limit.")
     tracking = _choice("off", ("off", *TRACKERS), "How the window follows the resonance.")
@@ -107,8 +127,12 @@ class Panel(Device):
     fork_amplitude = _number(0.0, not_negative, "m", 10, "How far the tip swings either way.")
     fork_phase = _number(0.0, finite, "rad", 3, "How far the swing lags the fork's reference.")
     line_profile = _choice("lorentzian", PROFILES, "The resonance's profile.")
-    learned_linewidth = _number(0.0, not_negative, "Hz", 0, "The full width; 0 until learned.")
-    learned_contrast = _number(0.0, not_negative, "1", 4, "The dip's depth; 0 until learned.")
+    learned_linewidth = _number(
+        0.0, not_negative, "Hz", 0, "The dip's full width; 0 until learned."
+    )
+    learned_contrast = _number(
+        0.0, not_negative, "1", 4, "The dip's depth, as a fraction; 0 until learned."
+    )
     standoff = _number(0.0, _standoff, "m", 10, "From sample to NV centre; 0 if not known.")
     nv_theta = _number(
         _NO_ANGLE, partial(_angle, 0, 180), "deg", 1, "The NV axis from z; -999 if not known."
@@ -116,12 +140,17 @@ class Panel(Device):
     nv_phi = _number(
         _NO_ANGLE, partial(_angle, -360, 360), "deg", 1, "The NV axis from x; -999 if not known."
     )
-    sweep_tables = Cpt(
+    sweep_tables = Explained(
         Reading,
         quantity=Quantity("<U1", "Hz", 0, "Sweep tables, as JSON"),
         value="[]",
         kind="config",
+        doc="The sweeps other than the sawtooth, as JSON in Hz, for reprocessing. Read-only.",
     )
-    format_version = Cpt(
-        Reading, quantity=Quantity("<i4", "1", 0, "Format"), value=FORMAT_VERSION, kind="config"
+    format_version = Explained(
+        Reading,
+        quantity=Quantity("<i4", "1", 0, "Format"),
+        value=FORMAT_VERSION,
+        kind="config",
+        doc="The version of the format that runs are stored in. Read-only.",
     )

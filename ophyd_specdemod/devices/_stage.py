@@ -17,7 +17,7 @@ from ..checks import finite, stage_lag
 from ._flight import Flight, Path, Travel
 from ._instrument import Instrument
 from .errors import InstrumentError, errors_named
-from .signals import Outcome, Setting, finished, in_background
+from .signals import Explained, Outcome, Setting, finished, in_background
 
 _RAMP_STEP = 2e-4
 _TIMEOUT_MARGIN = 2.0
@@ -110,14 +110,14 @@ class Stage(Instrument):
 
     x = Cpt(Axis, index=0, kind="hinted")
     y = Cpt(Axis, index=1, kind="hinted")
-    measured_lag = Cpt(
+    measured_lag = Explained(
         Setting,
         value=0.0,
         check=stage_lag,
         units="s",
         precision=4,
         kind="config",
-        doc="How far the stage is behind its command, in s.",
+        doc="How far the stage is behind its command, in s. calibrate_lag sets it.",
     )
 
     def __init__(

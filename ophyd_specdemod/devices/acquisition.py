@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..demod import LineShape
+from ..demod import LineShape, Method
 from ..demod.model import Floats, Model
 from ..demod.visits import Visits
 from ..imaging import Reducer
@@ -19,7 +19,7 @@ from ._recorder import Recorder, TrackingRecorder
 from .microwaves import Microwaves
 from .settings import Settings
 
-TRACKERS: dict[str, Callable[[Model, SearchRange, float, str], Tracker]] = {
+TRACKERS: dict[str, Callable[[Model, SearchRange, float, Method], Tracker]] = {
     "last": LastEstimate,
     "bayes": BayesTracker,
 }

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..demod import LineShape, Sweep
+from ..demod import LineShape, Method, Sweep
 from ..demod.calibration import Calibration, parse
 from ..demod.gradient import Fork
-from ..demod.model import Model, Table
+from ..demod.model import Model, ProfileName, Table
 from ..demod.series import SeriesEstimator, check_harmonics
 from ..demod.spin import Spin
 from ..imaging import Reducer
@@ -26,11 +26,11 @@ class Settings:
     spin: Spin
     power: float
     drive: bool
-    method: str
+    method: Method
     harmonics: int
     fork: Fork | None
     line: LineShape | None
-    profile: str
+    profile: ProfileName
     tracking: str
     actuator: str
     frequency_limits: tuple[float, float]

@@ -1,12 +1,13 @@
 """The three kinds of signal that the devices are made of."""
 
+import textwrap
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from ophyd import Signal
+from ophyd import Component, Signal
 from ophyd.status import Status
 from ophyd.utils import ReadOnlyError
 
@@ -40,6 +41,19 @@ def in_background(work: Callable[[], object], obj: Any) -> Outcome:
 
 def finished(obj: Any) -> Outcome:
     return Outcome(obj).settle(lambda: True)
+
+
+class Explained(Component):
+    """A component whose `doc` shows in `help` of its class and of its signal. Ophyd's does not."""
+
+    def __init__(self, cls: type[Signal], *, doc: str, **kwargs: Any) -> None:
+        super().__init__(cls, doc=doc, **kwargs)
+        self.__doc__ = textwrap.fill(doc, 76)
+
+    def create_component(self, instance: Any) -> Signal:
+        signal = super().create_component(instance)
+        signal.__doc__ = self.__doc__
+        return signal
 
 
 class Setting(Signal):

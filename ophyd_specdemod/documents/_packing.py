@@ -11,7 +11,7 @@ from numpy.lib.format import descr_to_dtype, dtype_to_descr
 _ARRAY, _INTEGER, _COMPLEX = 1, 2, 3
 
 
-def serialize(doc: Any) -> bytes:
+def serialize(doc: object) -> bytes:
     """The `serializer` for Bluesky's 0MQ `Publisher`. Arrays and NaN are kept exactly.
 
     Parameters

@@ -7,7 +7,7 @@ from typing import ClassVar
 from ..checks import not_negative, one_of, positive
 from ..devices import InstrumentError, LocalOscillator
 from ._visa import VisaLink
-from .options import MIXERS, REFERENCES
+from .options import MIXERS, REFERENCES, Backend, Mixer, Reference
 
 Range = tuple[float, float]
 _LONGEST_ERROR_QUEUE = 32
@@ -38,10 +38,10 @@ class _Generator(LocalOscillator):
         self,
         address: str,
         *,
-        mixer: str,
+        mixer: Mixer,
         iq_band: float | None,
         settle_time: float,
-        backend: str,
+        backend: Backend,
         baud_rate: int | None,
         fm_deviation: float | None = None,
         name: str,
@@ -232,10 +232,10 @@ class SGS100A(_RohdeSchwarz):
         self,
         address: str,
         *,
-        mixer: str = "built-in",
-        reference: str = "internal",
+        mixer: Mixer = "built-in",
+        reference: Reference = "internal",
         settle_time: float = 2e-3,
-        backend: str = "auto",
+        backend: Backend = "auto",
         iq_band: float | None = None,
         name: str = "lo",
     ) -> None:
@@ -294,9 +294,9 @@ class SMB100A(_RohdeSchwarz):
         self,
         address: str,
         *,
-        reference: str = "internal",
+        reference: Reference = "internal",
         settle_time: float = 5e-3,
-        backend: str = "auto",
+        backend: Backend = "auto",
         iq_band: float | None = None,
         baud_rate: int | None = None,
         fm_deviation: float | None = None,
@@ -359,9 +359,9 @@ class SG380(_Generator):
         self,
         address: str,
         *,
-        mixer: str = "built-in",
+        mixer: Mixer = "built-in",
         settle_time: float = 10e-3,
-        backend: str = "auto",
+        backend: Backend = "auto",
         iq_band: float | None = None,
         baud_rate: int = 115_200,
         fm_deviation: float | None = None,

@@ -65,7 +65,7 @@ class PiezoAxis:
 
 
 class NIStage(Stage):
-    """Paths are hardware-timed. A line begins on the first edge at `start_terminal`.
+    """Paths are hardware-timed. A row begins on the first edge at `start_terminal`.
 
     It never assumes a voltage: it measures its outputs through the board's internal channels on
     connecting, after a stop and after a rest. Not run on hardware.

@@ -1,6 +1,7 @@
 """The chirp from a Spectrum M4i.66xx card."""
 
 from contextlib import ExitStack
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from ..devices import AWG, Chirp, InstrumentError
 from ..devices.errors import errors_named
 from ._iq import TIMEBASE_RATE, IQCorrection, chirp_share, fill_sweep, iq_circle, table_turns
 from ._vendor import vendor_library
-from .options import REFERENCES, SIDEBANDS
+from .options import REFERENCES, SIDEBANDS, Reference
 
 _REFERENCE_RATE = 10_000_000
 # Unlike the cards' top rates, these make the usual sweep periods whole blocks of samples.
@@ -63,9 +64,9 @@ class SpectrumAWG(AWG):
         *,
         amplitude: float,
         baseband: float = 100e6,
-        sideband: str = "upper",
+        sideband: Literal["upper", "lower"] = "upper",
         sample_rate: float | None = None,
-        reference: str = "internal",
+        reference: Reference = "internal",
         correction: IQCorrection | None = None,
         hop_latency: float = 0.2e-3,
         name: str = "awg",
@@ -131,7 +132,7 @@ class SpectrumAWG(AWG):
             card.set_i(spcm.SPCM_X0_MODE + index, marker | spcm.SPCM_XMODE_DIGOUTSRC_CH0 << index)
         spcm.Trigger(card).or_mask(spcm.SPC_TMASK_SOFTWARE)
 
-    def _configure_clock(self, wanted: float | None, reference: str) -> int:
+    def _configure_clock(self, wanted: float | None, reference: Reference) -> int:
         spcm = self._spcm
         clock = spcm.Clock(self._card)
         if reference == "external":

@@ -1,5 +1,7 @@
 """What the drivers accept, for checking a set-up file before any of them connects."""
 
+from typing import Literal
+
 from ..checks import finite
 
 __all__ = [
@@ -9,10 +11,17 @@ __all__ = [
     "REFERENCES",
     "SIDEBANDS",
     "TAGGER_INPUTS",
+    "Backend",
+    "Mixer",
+    "Reference",
     "full_terminal",
     "require_locked_clocks",
     "tagger_channels",
 ]
+
+Backend = Literal["auto", "ivi", "py"]
+Mixer = Literal["built-in", "external"]
+Reference = Literal["internal", "external"]
 
 BACKENDS = {"auto": "", "py": "@py", "ivi": "@ivi"}
 INPUT_MODES = {"differential": "DIFF", "rse": "RSE", "nrse": "NRSE"}

@@ -3,11 +3,12 @@
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from ..checks import finite, one_of
-from ..demod import METHODS, Demodulation, Reason, Sweep, demodulate
+from ..demod import METHODS, Demodulation, Method, Reason, Sweep, demodulate
 from ..demod.dips import (
     Doubt,
     Resonance,
@@ -65,7 +66,7 @@ class Analysis(Resonance):
     frequency, frequency_error
         The centre and its standard deviation, in Hz.
     linewidth
-        The full width at half depth in Hz, if known. For a resolved multiplet, one component's.
+        The full width at half depth in Hz, if known. In a multiplet, that of one component.
     contrast
         The depth as a fraction of the baseline, unless that is too near zero to be light.
     components
@@ -97,16 +98,16 @@ def analyze_file(
     path: str | os.PathLike[str],
     *,
     window: tuple[float, float] | None = None,
-    method: str = "likelihood",
+    method: Method = "likelihood",
     peaks: bool = False,
     per_sweep: bool = False,
     frequency_column: str | int | None = None,
     signal_column: str | int | None = None,
     reference_column: str | int | None = None,
     sheet: str | None = None,
-    unit: str | None = None,
+    unit: Literal["Hz", "kHz", "MHz", "GHz"] | None = None,
     ends: tuple[float, float] | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     sweep: Sweep | None = None,
     plot: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -230,7 +231,12 @@ def _narrowed(
 
 
 def _analysis(
-    recording: Recording, fit: SpectrumFit, dips: _Dips, method: str, peaks: bool, per_sweep: bool
+    recording: Recording,
+    fit: SpectrumFit,
+    dips: _Dips,
+    method: Method,
+    peaks: bool,
+    per_sweep: bool,
 ) -> Analysis:
     guess = fit.main_line, fit.resonance(fit.main_line)
     line, best = max(dips, key=lambda dip: dip[1].contrast or 0, default=guess)

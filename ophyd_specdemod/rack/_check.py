@@ -12,7 +12,19 @@ from ._verdicts import Checks, Failed
 
 @dataclass(frozen=True)
 class Finding:
-    """`passed` is None for a check that an earlier failure made pointless."""
+    """The result of one check.
+
+    Parameters
+    ----------
+    name
+        What was checked.
+    passed
+        None for a check that an earlier failure made pointless.
+    detail
+        What was measured.
+    remedy
+        What to do about a failure.
+    """
 
     name: str
     passed: bool | None
@@ -31,11 +43,18 @@ def check_microscope(
     move_stage: float = 0.0,
     report: Callable[[Finding], object] | None = None,
 ) -> list[Finding]:
-    """Test the instruments, wiring and timing on the probe's resonance. It takes about a minute.
+    """Test the instruments, wiring and timing on the probe's resonance.
 
-    The microwaves are on meanwhile, and no setting changes. The stage stays still unless
-    `move_stage` gives a distance in its units, to go along x and back. `report` is called with
-    each finding as it is made.
+    It takes about a minute. The microwaves are on meanwhile, and no setting changes.
+
+    Parameters
+    ----------
+    scope
+        From `load_microscope`. Its detector must not be staged.
+    move_stage
+        A distance in the stage's units, to go along x and back. With 0 the stage stays still.
+    report
+        Called with each finding as it is made.
     """
     if scope.detector.staged:
         raise RuntimeError(f"{scope.detector.name} is in use. Unstage it before checking.")

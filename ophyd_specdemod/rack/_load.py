@@ -7,6 +7,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bluesky.protocols import Movable
+
 from ..checks import finite
 from ..devices import AWG, Counter, LocalOscillator, Microscope, SpectrumDemodDetector, Stage
 from ..devices.microwaves import switch_off
@@ -47,7 +49,7 @@ def load_microscope(
     awg: AWG | None = None,
     lo: LocalOscillator | None = None,
     counter: Counter | None = None,
-    stage: Any = None,
+    stage: Stage | tuple[Movable, Movable] | None = None,
 ) -> Microscope:
     """Connect to the instruments of a TOML set-up file. The microwaves are off and nothing moves.
 

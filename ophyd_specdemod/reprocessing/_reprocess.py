@@ -12,7 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..checks import finite, one_of, whole
-from ..demod import METHODS, LineShape
+from ..demod import METHODS, LineShape, Method
 from ..demod import denoise as denoised
 from ..demod.calibration import parse
 from ..demod.visits import Visits
@@ -43,7 +43,7 @@ def reprocess(
     run: Any,
     store: Callable[[str, Any], object],
     *,
-    method: str | None = None,
+    method: Method | None = None,
     line: LineShape | None = None,
     delay: float | None = None,
     calibration: Any = None,

@@ -1,9 +1,11 @@
 """Faults that the simulated instruments can be told to have."""
 
+from typing import Literal, get_args
+
 from ..checks import not_negative, one_of, whole
 from ._clock import Clock
 
-FAULTS = (
+Fault = Literal[
     "overrun",
     "short_read",
     "roll_over",
@@ -11,7 +13,8 @@ FAULTS = (
     "silent_lo",
     "stalled_stage",
     "dark_laser",
-)
+]
+FAULTS = get_args(Fault)
 
 
 class Faults:

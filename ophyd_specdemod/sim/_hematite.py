@@ -38,6 +38,11 @@ def hematite(seed: int = 0) -> Sample:
     """Domains of about 1 µm along six easy directions, 90 nm below the probe.
 
     The moment is set to give 500 µT peak to peak. The pattern repeats every 30.72 µm.
+
+    Parameters
+    ----------
+    seed
+        Chooses the pattern of domains.
     """
     noise = np.random.default_rng(seed).normal(size=(6, _CELLS // 4, _CELLS // 4))
     blur = 0.4 * _DOMAIN_SIZE / _CELL

@@ -11,7 +11,7 @@ from ..checks import finite, not_negative, one_of, whole
 from ..devices import Microscope, SpectrumDemodDetector
 from ._analog import SimulatedFM, SimulatedPhotodiode
 from ._clock import FastClock, RealClock
-from ._faults import Faults
+from ._faults import Fault, Faults
 from ._flaws import Flaws
 from ._hematite import hematite
 from ._instruments import (
@@ -34,14 +34,40 @@ _BACKGROUND = 1e-3
 
 @dataclass(frozen=True)
 class SimulatedMicroscope(Microscope):
+    """A `Microscope` whose truth is known. `simulated_microscope` makes one.
+
+    Parameters
+    ----------
+    detector
+        The magnetometer, with its simulated AWG, LO and counter.
+    stage
+        A simulated `Stage`, in µm.
+    coil
+        Applies a test field, in tesla.
+    scanner
+        An AFM controller, if there is one.
+    world
+        The probe, the sample, the flaws and the clock that the instruments share.
+    focus
+        The objective's height, as a positioner.
+    """
+
     world: World = field(kw_only=True, repr=False)
     focus: SimulatedFocus = field(kw_only=True)
 
-    def inject_fault(self, fault: str, after: float = 0.0, times: int | None = 1) -> None:
-        """From `after` seconds on, strike `times` times, or with None until `clear_faults`.
+    def inject_fault(self, fault: Fault, after: float = 0.0, times: int | None = 1) -> None:
+        """Make an instrument fail.
 
-        The faults are "overrun", "short_read", "roll_over", "time_out", "silent_lo",
-        "stalled_stage" and "dark_laser". The laser stays dark for `times` half seconds.
+        Parameters
+        ----------
+        fault
+            "overrun", "short_read", "roll_over", "time_out", "silent_lo", "stalled_stage" or
+            "dark_laser".
+        after
+            Seconds from now until it can strike.
+        times
+            How often it strikes, or None until `clear_faults`. The laser stays dark for this many
+            half seconds.
         """
         world = self.world
         world.faults.arm(fault, after, times)
@@ -56,7 +82,13 @@ class SimulatedMicroscope(Microscope):
         self.world.laser.change(self.world.clock.now(), 1.0)
 
     def true_field(self, x: ArrayLike, y: ArrayLike) -> NDArray[np.float64]:
-        """The sample's field in tesla on the grid (y, x), to compare an image with."""
+        """The sample's field in tesla on the grid (y, x), to compare an image with.
+
+        Parameters
+        ----------
+        x, y
+            The grid's coordinates along each axis, in µm.
+        """
         grid_x, grid_y = np.meshgrid(np.asarray(x, float), np.asarray(y, float))
         return np.broadcast_to(self.world.sample.field(grid_x, grid_y), grid_x.shape)
 

@@ -1,7 +1,7 @@
 """The NV centre's photoluminescence."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ class Probe:
     """An NV centre. The defaults are the paper's imaging probe.
 
     With saturation s, proportional to power, the width is `natural_linewidth` × √(1 + s) and the
-    contrast goes as s / (1 + s). So a narrower line is also a shallower one.
+    contrast goes as s / (1 + s). So a narrower dip is also a shallower one.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ class Probe:
     contrast: float = 0.20
     linewidth: float = 11e6
     natural_linewidth: float = 0.0
-    isotope: str = "none"
+    isotope: Literal["none", "14N", "15N"] = "none"
 
     def __post_init__(self) -> None:
         not_negative("count_rate", self.count_rate)
@@ -56,9 +56,16 @@ class Probe:
             raise ValueError("linewidth must exceed natural_linewidth. Lower natural_linewidth.")
 
     def darkening(self, start: Any, stop: Any, field: Any, drive: Any) -> NDArray[np.float64]:
-        """The mean fraction of light lost while the microwaves go from `start` to `stop` Hz.
+        """The mean fraction of light lost while the microwaves ramp.
 
-        `field` is the total along the NV axis in tesla, and `drive` the power in mW.
+        Parameters
+        ----------
+        start, stop
+            The frequencies at the ramp's ends, in Hz.
+        field
+            The total along the NV axis, in tesla.
+        drive
+            The microwave power, in mW.
         """
         saturation = (self.linewidth / self.natural_linewidth) ** 2 - 1
         growth = (1 + saturation * drive) / (1 + saturation)

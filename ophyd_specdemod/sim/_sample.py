@@ -17,9 +17,14 @@ MAX_MAP_ELEMENTS = 25_000_000
 
 @dataclass(frozen=True)
 class Sample:
-    """Functions of x and y in µm.
+    """What lies under the probe, as functions of arrays of x and y in µm.
 
-    `field` is tesla along the NV axis. `contrast` and `brightness` scale the probe's own.
+    Parameters
+    ----------
+    field
+        Gives tesla along the NV axis.
+    contrast, brightness
+        Each gives a factor on the probe's own. By default 1.
     """
 
     field: Map
@@ -28,10 +33,14 @@ class Sample:
 
 
 def field_map(values: ArrayLike | os.PathLike[str], pixel_size: float = 0.05) -> Sample:
-    """A sample from an array or `.npy` file of tesla. Rows are y.
+    """A sample from a map of its field. Beyond the map, the edge values continue.
 
-    Element (i, j) is centred on x = j × `pixel_size`, y = i × `pixel_size`, and the field is
-    constant over it. Beyond the map the edge values continue.
+    Parameters
+    ----------
+    values
+        Tesla on (y, x), as an array or a `.npy` file. The field is constant over each element.
+    pixel_size
+        In µm. Element (i, j) is centred on x = j × `pixel_size`, y = i × `pixel_size`.
     """
     positive("pixel_size", pixel_size)
     tesla = read_map(values)

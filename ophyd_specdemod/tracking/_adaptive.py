@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..demod import Method
 from ..demod.model import Floats, Model
 from ._bayes import BayesTracker
 from ._tracker import Aim, Moves, SearchRange
@@ -16,7 +17,7 @@ _MISSED = 6.0
 class AdaptiveTracker(BayesTracker):
     """Minimises the variance that the belief lets it expect. Unlocked, it is a `BayesTracker`."""
 
-    def __init__(self, model: Model, limits: SearchRange, frequency: float, method: str) -> None:
+    def __init__(self, model: Model, limits: SearchRange, frequency: float, method: Method) -> None:
         self._costs_for: Model | None = None
         super().__init__(model, limits, frequency, method)
 

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from ..demod import Method
 from ..demod.model import Floats, Model
 from ..demod.series import DARK
 from ._lattice import Lattice
@@ -47,7 +48,7 @@ _MOST_CREDIT, _LEAST_CREDIT = 12.0, 3.0
 
 
 class BayesTracker:
-    def __init__(self, model: Model, limits: SearchRange, frequency: float, method: str) -> None:
+    def __init__(self, model: Model, limits: SearchRange, frequency: float, method: Method) -> None:
         self._model = model
         # Always from the first model: the belief and the kernels depend on the lattice's spacing.
         self._lattice_about = partial(Lattice, model, limits)

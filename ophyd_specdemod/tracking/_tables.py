@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..demod import LineShape, Sweep
-from ..demod.model import PROFILES, Table
+from ..demod.model import PROFILES, ProfileName, Table
 
 SWEEP_SHAPES = ("sawtooth", "triangle", "adaptive")
 
@@ -40,7 +40,7 @@ def sweep_tables(
 
 
 @lru_cache(maxsize=16)
-def _flanks(half: float, pieces: int, linewidth: float, profile: str) -> tuple[Table, ...]:
+def _flanks(half: float, pieces: int, linewidth: float, profile: ProfileName) -> tuple[Table, ...]:
     edges = np.linspace(-abs(half), abs(half), 2001)
     depth = PROFILES[profile].depth(edges, np.array(linewidth))
     information, wings = np.diff(depth) ** 2, (1.001 - (depth[1:] + depth[:-1]) / 2) ** 8

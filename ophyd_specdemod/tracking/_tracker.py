@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..demod import demodulate
+from ..demod import Method, demodulate
 from ..demod.model import Floats, Model
 
 
@@ -56,7 +56,7 @@ class Tracker(Protocol):
 class LastEstimate:
     """Centre the window on the last estimate, however poor (Welter et al.)."""
 
-    def __init__(self, model: Model, limits: SearchRange, frequency: float, method: str) -> None:
+    def __init__(self, model: Model, limits: SearchRange, frequency: float, method: Method) -> None:
         self._sweep, self._method = replace(model.sweep, center=0.0), method
         self._allowed = limits.low, limits.high
         self._estimate, self._line = frequency, model.line

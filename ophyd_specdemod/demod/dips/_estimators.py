@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._demodulate import demodulate
-from .._line import Floats, LineShape
+from .._demodulate import Method, demodulate
+from .._line import Floats, LineShape, ProfileName
 from .._result import Demodulation, Reason
 from .._sweep import MIN_BINS, Sweep
 from ._spectrum import SpectrumFit
@@ -32,7 +32,7 @@ def even_sweep(frequency: Floats) -> Sweep:
 
 
 def demodulate_line(
-    fit: SpectrumFit, line: int, method: str, sweeps: Floats | None = None, noise: float = 0.0
+    fit: SpectrumFit, line: int, method: Method, sweeps: Floats | None = None, noise: float = 0.0
 ) -> Demodulation:
     """Demodulate one line, alone on a level baseline, in even bins.
 
@@ -77,7 +77,7 @@ def demodulate_line(
     wanted = max(light.mean(), 0.1) / max(gain * noise, 1e-12) ** 2
     photons = min(wanted, _MOST_COUNTS)
     blunt = fit.model.profile == "lorentzian" and fit.model.gaussian > 0.5
-    profile = "gaussian" if blunt else fit.model.profile
+    profile: ProfileName = "gaussian" if blunt else fit.model.profile
     shape = None if sweeps is None else LineShape(width, contrast, profile)
     found = demodulate(light * photons, even_sweep(grid), method, shape, profile=profile)
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._line import PROFILES, Floats
+from .._line import PROFILES, Floats, ProfileName
 from ._baseline import MOST_DEGREE, Baseline, Mixtures, cosines, from_cosines
 
 Kind = Literal["dip", "peak", "dispersive"]
@@ -49,7 +49,7 @@ class Model:
     lines: Floats
     """(lines, 3): centre and full width in Hz, and depth."""
     kind: Kind = "dip"
-    profile: str = "lorentzian"
+    profile: ProfileName = "lorentzian"
     gaussian: float = 0.0
     """The share of every line that is Gaussian, so that a blunt dip is not taken for two."""
     kinks: tuple[float, ...] = ()
