@@ -19,7 +19,7 @@ from ophyd_specdemod.devices.requests import Record, ScanSettings
 from ophyd_specdemod.documents import Quantity
 
 from ._delay import rough_delay
-from ._measuring import Plan, aside, check_detector, measure, scanning
+from ._measuring import Plan, aside, check_detector, measure_unclipped, scanning
 from ._stream import EventStream
 
 _EXTRAS = {
@@ -133,7 +133,7 @@ class _Job:
         yield from bps.configure(detector, {"direction": before.sweep.direction})
         self._settings, self._uids = detector.settings(), list[str]()
         sweeps = min(before.sweeps, before.sweeps_in(self.duration / 40 / _NOISE_VISITS))
-        self._short = yield from measure(detector, Record(_NOISE_VISITS, sweeps))
+        self._short = yield from measure_unclipped(detector, Record(_NOISE_VISITS, sweeps))
         self._stream = EventStream(detector, _EXTRAS)
         about = {"kind": "calibration", "previous_delay": self._previous_delay}
         plan = self._stream.run(self._records(), "calibrate", arguments, about, md)
@@ -159,7 +159,8 @@ class _Job:
             sweeps = settings.sweeps_in(seconds * step.share / 4)
             counted += sweeps / settings.sweep.rate
             values: dict[str, Any] = {}
-            if visit := (yield from measure(detector, Record(sweeps=sweeps, center=step.center))):
+            request = Record(sweeps=sweeps, center=step.center)
+            if visit := (yield from measure_unclipped(detector, request)):
                 taken.append(
                     (visit.spectrum[0], visit.center[0], DIRECTIONS[direction], step.power)
                 )

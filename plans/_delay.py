@@ -16,7 +16,7 @@ from ophyd_specdemod.devices.settings import MAX_INTEGRATION_TIME
 from ophyd_specdemod.documents import Quantity
 from ophyd_specdemod.imaging import only_visit
 
-from ._measuring import Plan, check_detector, measure, scanning
+from ._measuring import Plan, check_detector, measure, measure_unclipped, scanning
 from ._resonance import center_on_resonance
 from ._stream import EventStream
 
@@ -68,7 +68,7 @@ def calibrate_delay(
             yield from bps.checkpoint()
             yield from bps.configure(detector, {"direction": direction})
             values: dict[str, Any] = {}
-            if visit := (yield from measure(detector, Record(sweeps=sweeps))):
+            if visit := (yield from measure_unclipped(detector, Record(sweeps=sweeps))):
                 spectra.append(visit.spectrum[0])
                 signs.append(DIRECTIONS[direction])
                 settings = detector.settings()

@@ -16,6 +16,7 @@ import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 from bluesky.utils import FailedStatus, Msg, short_uid
 
+from ophyd_specdemod.demod.visits import Visits
 from ophyd_specdemod.devices import Flight, InstrumentError, SpectrumDemodDetector, Stage
 from ophyd_specdemod.devices.requests import Request, ScanSettings
 
@@ -78,6 +79,19 @@ def measure(
         return (yield from _done(bps.trigger, detector))
 
     return (yield from _persist(detector, attempt))
+
+
+def measure_unclipped(
+    detector: SpectrumDemodDetector, request: Request[Visits]
+) -> Plan[Visits | None]:
+    """For what is applied to later scans, where no flag could say that the light clipped."""
+    visits = yield from measure(detector, request)
+    if visits and visits.clipped.any():
+        raise InstrumentError(
+            f"{detector.counter.name}: the signal clipped, or a long record overflowed, so nothing "
+            "was applied. Lower the amplifier's gain or the light, or count for less time."
+        )
+    return visits
 
 
 def fly(

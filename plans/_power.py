@@ -13,7 +13,7 @@ from ophyd_specdemod.devices.requests import Record, ScanSettings
 from ophyd_specdemod.devices.search import Sighting
 from ophyd_specdemod.documents import Quantity
 
-from ._measuring import Plan, aside, check_detector, measure, scanning
+from ._measuring import Plan, aside, check_detector, measure_unclipped, scanning
 from ._resonance import center_on_resonance
 from ._stream import EventStream
 
@@ -86,7 +86,7 @@ def tune_power(
         yield from bps.checkpoint()
         yield from bps.configure(detector, {"power": power})
         values: dict[str, Any] = {}
-        if visit := (yield from measure(detector, request)):
+        if visit := (yield from measure_unclipped(detector, request)):
             yield from aside(lambda: curve.add(power, visit))
             values = {name: getattr(visit, name)[0] for name in ("spectrum", "center", "sweeps")}
             values |= curve.points[power]._asdict() | {"tried_power": power}

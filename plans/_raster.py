@@ -139,6 +139,9 @@ def resume_raster(
     done = {int(row) for part in parts for row in part.columns([key]).get(key, ())}
     rows = [row for row in range(grid.shape[0]) if row not in done]
     recorded = next((part.settings for part in parts if part.settings), {})
+    if recorded:
+        # Format 1 had neither setting, and the new rows must match its own.
+        recorded = {"calibration": "", "sweep_shape": "sawtooth"} | recorded
     changes = {
         name: recorded[name]
         for name in detector.setting_names

@@ -253,7 +253,7 @@ class SpectrumDemodDetector(Panel):
         try:
             if self._staged_for is scan:
                 self.unstage()
-            elif failed:
+            elif failed or self._above(before.get("power")):
                 self.stop()
             elif self._worker:
                 self._worker.acquisition.stop_counting()
@@ -288,6 +288,11 @@ class SpectrumDemodDetector(Panel):
         self._scans[scan] = {name: getattr(self, name).get() for name in scan.changes}
         self._put(scan.changes)
         self._hold()
+
+    def _above(self, power: float | None) -> bool:
+        """Whether the LO was left higher. A setting reaches it only with the next measurement."""
+        worker = self._worker
+        return bool(worker and power is not None and worker.acquisition.settings.power > power)
 
     def _hold(self) -> None:
         held = any(scan.hold for scan in self._scans)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import fields, replace
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 import event_model
@@ -115,8 +115,7 @@ def reprocess(
         if binning == 1:
             events = (e.demodulate(values) for e in estimators for values in e.read(bar.update))
         else:
-            lines = (e.lag.visits(values) for e in estimators for values in e.read(bar.update))
-            events = bin_rows(lines, binning, estimators[0].reducer)
+            events = _binned(estimators, binning, bar.update)
         if denoise:
             events = _with_denoised(list(events), Layout.of(start, first.descriptor))
         return _emit(store, start, first, changes, events)
@@ -176,6 +175,14 @@ class _Estimator:
 
     def _name(self, key: str) -> str:
         return key.removeprefix(self._prefix)
+
+
+def _binned(parts: list[_Estimator], n: int, tick: Callable[[], object]) -> Iterator[Values]:
+    """A resumed scan may have played other sweep tables. Rows across that seam are not joined."""
+    for _, group in groupby(parts, lambda part: part.reducer.model.tables):
+        alike = list(group)
+        rows = (part.lag.visits(values) for part in alike for values in part.read(tick))
+        yield from bin_rows(rows, n, alike[0].reducer)
 
 
 def _calibrated(calibration: Any) -> Values:
