@@ -70,6 +70,7 @@ nav:
       - facility.md
   - Explanation:
       - method.md
+      - error-budget.md
       - architecture.md
   - Reference:
       - commands.md
