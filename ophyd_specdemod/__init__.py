@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .rack import load_microscope
     from .reprocessing import reprocess
     from .store import load_image, load_trace, open_store
+    from .viewer import view
 
 __all__ = [
     "SpectrumDemodDetector",
@@ -17,6 +18,7 @@ __all__ = [
     "load_trace",
     "open_store",
     "reprocess",
+    "view",
 ]
 
 # In a checkout, `plans` and `callbacks` lie beside this package instead of inside it.
@@ -32,6 +34,7 @@ _HOMES = {
     "load_trace": "store",
     "open_store": "store",
     "reprocess": "reprocessing",
+    "view": "viewer",
 }
 
 

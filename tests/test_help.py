@@ -20,6 +20,7 @@ PACKAGES = [
     "ophyd_specdemod.reconstruction",
     "ophyd_specdemod.sim",
     "ophyd_specdemod.store",
+    "ophyd_specdemod.viewer",
 ]
 
 

@@ -17,6 +17,7 @@ from . import (
     _runs,
     _scan,
     _shell,
+    _view,
 )
 
 __all__ = ["main"]
@@ -27,6 +28,7 @@ _COMMANDS = [
     _scan,
     _shell,
     _runs,
+    _view,
     _replay,
     _export,
     _reprocess,

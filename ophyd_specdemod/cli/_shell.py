@@ -107,13 +107,14 @@ def _names(scope: Any, engine: Any, store: Any) -> dict[str, Any]:
     from .. import callbacks, plans
     from ..reprocessing import reprocess
     from ..store import load_image, load_trace
+    from ..viewer import view
 
     parts = {name: getattr(scope, name) for name in ("detector", "stage", "scanner")}
     return {
         **{name: getattr(plans, name) for name in plans.__all__},
         **{name: getattr(callbacks, name) for name in callbacks.__all__ if name.startswith("Live")},
         **{name: part for name, part in parts.items() if part is not None},
-        **{one.__name__: one for one in (load_image, load_trace, reprocess)},
+        **{one.__name__: one for one in (load_image, load_trace, reprocess, view)},
         **{"scope": scope, "RE": engine, "store": store, "plots": engine.plots},
         **{"bp": bp, "bps": bps, "np": np, "plt": plt},
     }
@@ -135,6 +136,7 @@ def _banner(setup: str, scope: Any, store: Any, last_scan: int) -> str:
             f"Ready: {', '.join(['scope', 'detector', *parts])}, RE, store, plots, bp, bps",
             fill(f"Plans: {', '.join(plans.__all__)}", 88, subsequent_indent=" " * 7),
             f"Try:   RE({example})",
+            *(["Then:  view(store)"] if parts else []),
             "Leaving with exit or Ctrl-D switches the microwaves off and closes the store.",
         ]
     )

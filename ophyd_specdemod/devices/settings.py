@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..demod import LineShape, Method, Sweep
@@ -118,6 +118,14 @@ class Settings:
         if self.recorded_tables is not None:
             return self.recorded_tables
         return sweep_tables(self.sweep_shape, self.sweep, self.line, self.any_table)
+
+    def with_span_of(self, recorded: "Settings") -> "Settings":
+        """With the sweep that a run of the `recorded` settings truly had, by our calibration."""
+        if not self.calibration or (ratio := self.span_scale / recorded.span_scale) == 1:
+            return self
+        tables = tuple(tuple(hertz * ratio for hertz in table) for table in self.tables)
+        sweep = replace(self.sweep, span=self.sweep.span * ratio)
+        return replace(self, sweep=sweep, recorded_tables=tables)
 
     def sweeps_in(self, seconds: float) -> int:
         return max(round(seconds * self.sweep.rate), 1)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
-from dataclasses import fields, replace
+from dataclasses import fields
 from itertools import chain, groupby
 from typing import Any
 
@@ -195,17 +195,14 @@ def _calibrated(calibration: Any) -> Values:
 
 def _true_span(new: Settings, old: Settings, run: StoredRun) -> Settings:
     """An analog source swept further or less far than the run took it to."""
-    if not new.calibration or (ratio := new.span_scale / old.span_scale) == 1:
+    if not new.calibration or new.span_scale == old.span_scale:
         return new
     if (old.tracking != "off" or old.both) and old.actuator == "hop":
         raise ValueError(
             f"{run} hopped with another deviation than this calibration found, and where its "
             "windows were cannot be worked out. Reprocess it with delay= alone."
         )
-    tables = tuple(tuple(hertz * ratio for hertz in table) for table in new.tables)
-    return replace(
-        new, sweep=replace(new.sweep, span=new.sweep.span * ratio), recorded_tables=tables
-    )
+    return new.with_span_of(old)
 
 
 def _changes(method: str | None, line: LineShape | None, delay: float | None) -> Values:
