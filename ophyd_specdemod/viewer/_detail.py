@@ -78,7 +78,7 @@ class _Graph:
         (self._bars,) = axes.plot([], [], color="C0", lw=0.8, alpha=0.6, gid="bars")
         (self._points,) = axes.plot([], [], "o", color="C0", ms=3, gid="points")
         (self._fit,) = axes.plot([], [], color="C3", gid="fit")
-        upright = {"transform": axes.get_xaxis_transform()}
+        upright: dict[str, Any] = {"transform": axes.get_xaxis_transform()}
         (self._resonance,) = axes.plot([], [], ":", color="C3", lw=1, **upright)
         (self._gaps,) = axes.plot([], [], "|", color=INVALID_COLOUR, ms=10, gid="gaps", **upright)
 
@@ -88,7 +88,7 @@ class _Graph:
         self._points.set_data(x, y)
         self._points.set_markersize(3 if len(x) < 200 else 1.5)
         self._bars.set_data(np.repeat(x, 3), np.c_[y - errors, y + errors, y * np.nan].ravel())
-        self._fit.set_data(*(([], []) if plot.fit is None else (x, plot.fit)))
+        self._fit.set_data(x, x * np.nan if plot.fit is None else plot.fit)
         self._fit.set_linestyle("-" if plot.trusted else "--")
         self._resonance.set_data([plot.resonance] * 2, [0, 1])
         self._gaps.set_data(gaps := x[np.isnan(y)], np.full(len(gaps), 0.02))

@@ -85,8 +85,8 @@ def _spectrum(visits: list[Visit], resonance: float, line: LineShape) -> Columns
     if len({(visit.center, visit.table) for visit in visits}) == 1:
         cells = np.tile(np.arange(each[0].shape[1]), len(each))
     else:
-        hertz = pooled[0] / pooled[1]
-        steps = np.rint((hertz - hertz.min()) * model.sweep.bins / model.sweep.span)
+        drive = pooled[0] / pooled[1]
+        steps = np.rint((drive - drive.min()) * model.sweep.bins / model.sweep.span)
         cells = np.unique(steps, return_inverse=True)[1]
     weighted, seconds, counts, expected = (np.bincount(cells, values) for values in pooled)
     scatter = np.sqrt(np.maximum(counts, 1) * model.noise.white)

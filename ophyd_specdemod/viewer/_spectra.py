@@ -73,7 +73,7 @@ class _Part:
     def _read(self, name: str, events: list[int]) -> dict[int, NDArray[Any]]:
         size = 4 * self.model.sweep.bins * np.size(self.values["center"][0])
         gaps = np.flatnonzero((np.diff(events) - 1) * size > _BYTES_A_REQUEST)
-        found = {}
+        found: dict[int, NDArray[Any]] = {}
         for near in np.split(events, gaps + 1):
             first, last = int(near[0]), int(near[-1])
             block = regular(np.asarray(self._arrays[name][first : last + 1]))

@@ -57,6 +57,7 @@ class Viewer:
 
     def __init__(self, source: Any, run: Any = None, quantity: str | None = None) -> None:
         self._catalog = Catalog(source)
+        self._frame: int | None = None
         self._quantity, self._limits = quantity or "", dict[str, Limits]()
         try:
             self._load(run)
@@ -237,7 +238,7 @@ class Viewer:
         found = self._catalog.find(run)
         snapshot, runs = Snapshot.of(found), self._catalog.images()
         self._snapshot, self._runs, self._start = snapshot, runs, StoredRun(found).start
-        self._frame: int | None = None
+        self._frame = None
         self._zoom: dict[str, Any] | None = None
         self._detail = _HELP
         self._selected: Callable[[], Detail] = lambda: _HELP
