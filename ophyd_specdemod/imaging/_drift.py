@@ -226,7 +226,8 @@ def _path(times: Floats, measured: Floats, precision: Floats) -> Floats:
 def _speeds(times: Floats, shifts: Floats) -> Floats:
     """Within each frame. A jump to one side of it, which the other does not share, is no speed."""
     between = np.diff(shifts, axis=0) / (np.diff(times)[:, None] + 1e-100)
-    between = np.pad(between, ((1, 1), (0, 0)), "reflect")
-    before, after = between[:-1], between[1:]
+    mirrored = np.pad(between, ((1, 1), (0, 0)), "reflect")
+    continued = np.pad(between, ((1, 1), (0, 0)), "reflect", reflect_type="odd")
+    before, after = mirrored[:-1], mirrored[1:]
     limit = 2 * np.minimum(np.abs(before), np.abs(after)) * (before * after > 0)
-    return np.clip((before + after) / 2, -limit, limit)
+    return np.clip((continued[:-1] + continued[1:]) / 2, -limit, limit)

@@ -30,7 +30,7 @@ _UNSEEN = (Reason.NOT_SCANNED, Reason.RETUNING, Reason.NO_PHOTONS, Reason.CLIPPE
 _ELSEWHERE = 5.0
 # A pixel has no dip if its merged contrast is under this share of the usual, and this many standard
 # errors below that. Tuned on dead and half-contrast patches, in 2 to 20 frames of 2 ms.
-_SHALLOW, _SIGNIFICANT = 0.25, 3.0
+_SHALLOW, _SIGNIFICANT = 0.25, 3.5
 # How much less χ² must be among the nearest pixels than among interpolated ones, to keep those.
 _RINGING = 10.0
 # What interpolation loses of the finest detail comes from the nearest pixels' mean, through this
@@ -118,7 +118,11 @@ class _Pass:
             np.where(self._used, (stack - self._mean(stack)) ** 2 / (variances + 1e-100), 0).sum(0)
             for stack in stacks
         )
-        sharp = self._valid & ~(coarse < np.minimum(fine - _RINGING, fine / 2))
+        rings = coarse < np.minimum(fine - _RINGING, fine / 2)
+        exact, nearest = (self._mean(stack)[self._fill] for stack in stacks)
+        highest = scipy.ndimage.maximum_filter(nearest, 3)
+        overshoot = np.maximum(exact - highest, scipy.ndimage.minimum_filter(nearest, 3) - exact)
+        sharp = self._valid & ~(rings | (coarse < fine) & (overshoot > self._error(variances)))
         error = self._error(self._variances(errors, sharp))
         # Frames that differ by far more than their error bars speak for themselves.
         misfit, freedom = np.where(sharp, fine, coarse), np.maximum(self._used.sum(0) - 1, 1)

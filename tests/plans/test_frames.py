@@ -32,6 +32,7 @@ def error_of(image, scope, name="field"):
     return image[name].values - scope.true_field(image.x, image.y)
 
 
+@pytest.mark.slow
 def test_a_drifting_sample_comes_out_sharp_live_and_its_drift_is_reported(RE, docs):
     scope = simulated_microscope(1, sample=BUMPS, probe=BRIGHT)
     live, errors = LiveFieldImage(), []
@@ -55,6 +56,7 @@ def test_a_drifting_sample_comes_out_sharp_live_and_its_drift_is_reported(RE, do
     assert "6 frames, drift +2." in live.figure.axes[0].get_title()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "options"),
     [
