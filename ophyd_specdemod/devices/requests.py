@@ -61,6 +61,7 @@ class Measurements(Request[dict[str, Any]]):
     """
 
     collected: ClassVar[bool] = True
+    side: str = field(default="", init=False, repr=False)
     count: int = 100
     run_in: float = 0.0
 

@@ -10,7 +10,7 @@ from bluesky.suspenders import SuspendBoolHigh
 from ophyd import Signal
 
 from ophyd_specdemod import plans
-from ophyd_specdemod.sim import Sample
+from ophyd_specdemod.sim import Sample, SimulatedAFM
 from tests.support import microwaves_on
 
 
@@ -21,7 +21,12 @@ def calibrate_lag(scope, **options):
 
 
 PLANS = {
+    "calibrate": lambda s, **o: plans.calibrate(s.detector, 20, tolerance=1e-3, **o),
     "calibrate_lag": calibrate_lag,
+    "tune_power": lambda s, **o: plans.tune_power(s.detector, power_time=0.2, **o),
+    "follow_scan": lambda s, **o: plans.follow_scan(
+        s.detector, SimulatedAFM(s), (0, 1, 16), (0, 1, 12), 100, **o
+    ),
     "raster_scan": lambda s, **o: plans.raster_scan(s.detector, s.stage, (0, 1, 6), (0, 1, 4), **o),
     "photoluminescence_scan": lambda s, **o: plans.photoluminescence_scan(
         s.detector, s.stage, (0, 1, 6), (0, 1, 4), **o

@@ -66,7 +66,7 @@ def test_light_that_clips_calibrates_nothing(RE, plan):
     before = scope.detector.settings()
 
     def brighten(name, doc):
-        scope.world.laser.change(scope.counter.now(), 19.5)
+        scope.world.laser.change(scope.counter.now(), 21)
 
     with pytest.raises(InstrumentError, match="clipped"):
         RE(plan(scope.detector), {"start": brighten})

@@ -117,9 +117,12 @@ def test_a_suspender_repeats_at_most_the_line_under_way(RE, docs, scope, monkeyp
 
 
 def test_a_paused_trace_goes_on_with_true_times(RE, docs, scope):
-    pause_at(RE, docs, 8)
+    def pause_after_the_first_block(name, doc):
+        if doc["seq_num"] == 1:
+            RE.loop.create_task(RE._request_pause_coro())
+
     with pytest.raises(RunEngineInterrupted):
-        RE(time_trace(scope.detector, 3, progress=False))
+        RE(time_trace(scope.detector, 3, progress=False), {"event": pause_after_the_first_block})
     scope.counter.sleep(100)
     RE.resume()
     steps = np.diff(docs.column("nv_elapsed").ravel())
