@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # Its subpackages are slow to import, and load on first use this way.
 from numpy.typing import NDArray
 
 from ophyd_specdemod.checks import positive, whole
@@ -29,6 +30,9 @@ _MOST_NOISE = 0.01
 _PATIENCE = 3
 # The latest frame's share in a prediction. Older ones fade, since the sample moves and changes.
 _FRESH = 0.5
+# A few lone rows do not show where the sample is. So once it has drifted by this many pixels, a
+# row is scanned again in a band of this many.
+_MOVED, _BAND = 0.1, 9
 _log = logging.getLogger("ophyd_specdemod")
 
 
@@ -84,8 +88,14 @@ class FrameScan(FieldScan):
                 names = [key.removeprefix(f"{name}_") for key in part.descriptor["data_keys"]]
                 stack = self._stack_for(names)
                 stack.place(part.columns(stack.keys))
-        done = parts[-1].exit_status == "success"
-        return [] if done else list(range(last + 1, self.frames * height))
+        # The exit status cannot say whether it was done: `RE.stop()` records a success too.
+        left = np.arange(last + 1, self.frames * height)
+        if self._stack is not None:
+            combined = self._stack.combined()
+            lacking = _lacking(combined.arrays, combined.latest, self._noise, self._visits)
+            if not lacking[left % height].any():
+                return []
+        return [int(row) for row in left]
 
     def prepare(self) -> Plan[None]:
         yield from super().prepare()
@@ -154,6 +164,8 @@ class FrameScan(FieldScan):
             lacking = _lacking(combined.arrays, combined.latest, self._noise, self._visits)
             # Combining takes time, so it waits until half of what is lacking has been made up.
             more = np.ceil(np.minimum(lacking, self.frames) / 2).astype(int)
+            if np.abs(combined.drift).max(initial=0) > _MOVED:
+                more = scipy.ndimage.maximum_filter1d(more, _BAND)
             self._needed = np.where(more > 0, self._visits + more, 0)
 
 

@@ -47,8 +47,11 @@ class Combined(NamedTuple):
         if len(self.numbers) < 2:
             return "first frame"
         x, y = (f"{pixels:+z.1f}" for pixels in self.latest[::-1].tolist())
-        known = np.isfinite(self.drift_error).any()
-        drift = f"drift {x} px along x, {y} px along y" if known else "no feature to show drift"
+        drift = f"drift {x} px along x, {y} px along y"
+        if not np.isfinite(self.drift_error).any():
+            drift = "no feature to show drift"
+        elif x == y == "+0.0":
+            drift = "no drift seen"
         return f"{len(self.numbers)} frames, {drift}"
 
 

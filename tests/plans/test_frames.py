@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray
 from bluesky.simulators import RunEngineSimulator
+from bluesky.utils import RunEngineInterrupted
 from PIL import Image
 
 from ophyd_specdemod import load_image, reprocess
@@ -117,6 +118,22 @@ def test_a_target_spends_frames_on_the_dim_rows_and_then_stops(RE, docs, caplog)
     assert "4 rows are still noisier than 1 µT" in caplog.text
 
 
+@pytest.mark.slow
+def test_frames_of_a_few_rows_still_show_the_drift(RE, docs):
+    dim = Sample(BUMPS.field, brightness=lambda x, y: np.where(np.abs(y - 12) < 1.2, 0.2, 1.0))
+    scope = simulated_microscope(3, sample=dim, probe=BRIGHT)
+
+    def release(name, doc):
+        if name == "start":
+            scope.world.sample_drift, scope.world.drift_start = (0.3, 0), scope.counter.now()
+
+    RE(scan(scope, (24, 24), noise=22e-6, frames=12), release)
+    image, frames = docs.image(), docs.builder().series({})
+    assert np.isnan(frames.row_time[-1, [0, -1]]).all()
+    assert np.isfinite(image.drift_x_error).all()
+    np.testing.assert_allclose(image.drift_x, 0.3 * frames.row_time.mean("y"), atol=0.15)
+
+
 def test_frames_keep_a_zero(RE, docs):
     scope = simulated_microscope(sample=FLAT, probe=BRIGHT)
     zero = zero_at(scope.detector, scope.stage, 0, 0, seconds=0.02)
@@ -211,7 +228,11 @@ def test_a_stopped_scan_loads_resumes_reprocesses_and_exports(RE, store, tmp_pat
 @pytest.mark.slow
 def test_a_resumed_scan_goes_on_to_its_target(RE, store):
     scope = simulated_microscope(sample=FLAT, probe=BRIGHT)
-    run = broken_off(RE, store, scope, 9, noise=13e-6)
+    RE.subscribe(store)
+    with pytest.raises(RunEngineInterrupted):
+        RE(scan(scope, noise=13e-6, between_lines=bps.pause, every=9))
+    run = store.db[RE.stop()[0]]
+    assert rms(load_image(run).field_error) > 13e-6
     RE(resume_raster(scope.detector, scope.stage, run, progress=False))
     assert 11e-6 < rms(load_image(run).field_error) <= 13e-6
     with pytest.raises(ValueError, match="nothing to resume"):
