@@ -1,6 +1,6 @@
-"""Write benchmarks' output into docs/figures.md: python -m benchmarks.figures [NAME ...]
+"""Write benchmarks' output into the manual: python -m benchmarks.figures [NAME ...]
 
-The page names each block's command in a comment. A NAME, such as "flaws" or "flaws noise", chooses
+A page names each block's command in a comment. A NAME, such as "flaws" or "flaws noise", chooses
 the blocks whose commands begin with it. Measured maps come from SPECDEMOD_MEASURED_DATA.
 """
 
@@ -13,7 +13,7 @@ from pathlib import Path
 from filelock import FileLock
 
 ROOT = Path(__file__).parent.parent
-PAGE = ROOT / "docs" / "figures.md"
+PAGES = [ROOT / "docs" / name for name in ("figures.md", "error-budget.md")]
 BLOCK = re.compile(r"<!-- benchmark: (.+?) -->\n.*?<!-- end -->", re.DOTALL)
 
 
@@ -28,19 +28,20 @@ def output_of(command):
     return text if "|---" in text else f"```text\n{text}\n```"
 
 
-def write(command, text):
+def write(page, command, text):
     block = (
         f"<!-- benchmark: {command} -->\n\n{text}\n\nBy `python -m benchmarks.{command}`.\n\n"
         "<!-- end -->"
     )
     # So that several can run at once.
     with FileLock(ROOT / ".figures.lock"):
-        page = BLOCK.sub(lambda m: block if m[1] == command else m[0], PAGE.read_text("utf-8"))
-        PAGE.write_text(page, "utf-8")
+        whole = BLOCK.sub(lambda m: block if m[1] == command else m[0], page.read_text("utf-8"))
+        page.write_text(whole, "utf-8")
 
 
 if __name__ == "__main__":
-    for command in BLOCK.findall(PAGE.read_text("utf-8")):
-        if command.startswith(tuple(sys.argv[1:] or [""])):
-            print(command, flush=True)
-            write(command, output_of(command))
+    for page in PAGES:
+        for command in BLOCK.findall(page.read_text("utf-8")):
+            if command.startswith(tuple(sys.argv[1:] or [""])):
+                print(command, flush=True)
+                write(page, command, output_of(command))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.scans import RE, SUMMARY, main, microscope, pooled, scan, table, wave
-from ophyd_specdemod.plans import calibrate
+from ophyd_specdemod.plans import calibrate, calibrate_lag, zero_at
 from ophyd_specdemod.sim import Flaws, Sample
 from tests.demod.physics import bound, sweep_of
 from tests.support import HZ_PER_TESLA, LINE
@@ -24,6 +24,70 @@ def rates(seeds, _):
 
     header = ["Pixels/s", "Over the bound", *SUMMARY]
     table("The ideal microscope on hematite.", header, map(row, (1, 10, 100, 200, 500, 1000)))
+
+
+def budget(seeds, _):
+    # Each remedy gives the further arguments of the scan.
+    def calibrated(scope):
+        RE(calibrate(scope.detector))
+
+    def lag_allowed_for(scope):
+        RE(calibrate_lag(scope.detector, scope.stage, (0, 4.95, 100), (0, 1, 4)))
+
+    def both(scope):
+        scope.detector.transition.put("both")
+
+    def zeroed(scope):
+        return {"between_lines": zero_at(scope.detector, scope.stage, 0.5, 0.0)}
+
+    names = {
+        calibrated: "`calibrate`",
+        lag_allowed_for: "`calibrate_lag`",
+        both: '`transition = "both"`',
+        zeroed: "`zero_at`",
+    }
+
+    def row(name, flaws, rate, remedy=None):
+        def scans(remedy):
+            for seed in seeds:
+                turned = replace(flaws, ripple_phase=137.0 * seed)
+                scope = microscope(seed, sample=wave(), bias=BIAS, flaws=turned)
+                options = remedy(scope) if remedy else None
+                yield scan(scope, (10, 80) if rate < 50 else (30, 100), rate, **options or {})
+
+        stages = [list(scans(None)), *([list(scans(remedy))] if remedy else [])]
+        cells = (
+            [
+                f"{np.mean([one.systematic for one in each]):.0f}",
+                f"{pooled(each).rms:.0f}",
+                f"{pooled(each).gain:.2f}",
+                f"{pooled(each).coverage:.0%}",
+                "yes" if any(one.warnings for one in each) else "no",
+            ]
+            for each in stages
+        )
+        return [name, names.get(remedy, ""), rate, *map(" → ".join, zip(*cells, strict=True))]
+
+    cases = [
+        ("None", Flaws(), 5),
+        ("Ripple of ±2 dB, period 40 MHz", Flaws(ripple=2, ripple_period=40e6), 5, calibrated),
+        ("Light that tilts by 1 %", Flaws(baseline_tilt=0.01), 5, calibrated),
+        ("A spin that follows in 10 µs", Flaws(spin_time=10e-6), 5, calibrated),
+        ("Warming by 5 K in the scan", Flaws(warming=5 / 160), 5, both),
+        ("The same", Flaws(warming=5 / 160), 5, zeroed),
+        ("2 mT across the NV axis", Flaws(transverse_field=2e-3), 5, both),
+        ("None", Flaws(), 100),
+        ("A piezo that lags by 15 ms", Flaws(piezo_lag=15e-3), 100, lag_allowed_for),
+        ("Laser noise of 20 % over 2 ms", Flaws(laser_noise=0.2, laser_noise_time=2e-3), 100),
+        ("Hum of 10 % at 50 Hz", Flaws(hum=0.1), 100),
+        ("Dead time of 50 ns", Flaws(dead_time=50e-9), 100),
+        ("Brightness that varies by 30 %", Flaws(topography=0.3), 100),
+    ]
+    table(
+        f"Each flaw alone, before → after its remedy, over {len(seeds)} seeds.",
+        ["Flaw", "Remedy", "Pixels/s", "Systematic, µT", *SUMMARY[:3], "The scan warns"],
+        (row(*case) for case in cases),
+    )
 
 
 def skew(seeds, _):
@@ -50,18 +114,14 @@ def skew(seeds, _):
             " to ".join(map(str, warned)),
         ]
 
-    cases = [
-        ("None", Flaws()),
-        ("Ripple of ±2 dB, period 40 MHz", Flaws(ripple=2, ripple_period=40e6)),
-        ("Baseline tilt of 1 %", Flaws(baseline_tilt=0.01)),
-        ("Spin of 10 µs", Flaws(spin_time=10e-6)),
-    ]
+    cases = [("None", Flaws())]
     for period in (40, 110):
         flaws = replace(SKEWED, ripple_period=period * 1e6)
-        cases += [(f"All three, period {period} MHz", flaws)]
+        cases += [(f"Ripple with a period of {period} MHz", flaws)]
         cases += [("The same, tracked over ±2 mT", flaws, True)]
     table(
-        "Systematic error at 5 px/s, before and after `calibrate`: the seeds' mean, and the worst.",
+        "Ripple of ±2 dB, a tilt of 1 % and a spin of 10 µs together. Systematic error at 5 px/s, "
+        f"before and after `calibrate`: the mean of {len(seeds)} seeds, and the worst.",
         ["Flaw", "Before, µT", "After, µT", "Coverage", "Scans that warn"],
         (row(*case) for case in cases),
     )
@@ -108,8 +168,6 @@ def noise(seeds, _):
         ("Laser noise of 25 % over 0.1 ms", Flaws(laser_noise=0.25, laser_noise_time=1e-4)),
         ("Laser noise of 25 % over 2 ms", Flaws(laser_noise=0.25, laser_noise_time=2e-3)),
         ("Hum of 30 % at 150 Hz", Flaws(hum=0.3, hum_frequency=150)),
-        ("Dead time of 50 ns", Flaws(dead_time=50e-9)),
-        ("Brightness that varies by 30 %", Flaws(topography=0.3)),
     ]
     table(
         "Noise at 100 px/s, with no calibration, on a sample that has a patch with no dip.",
@@ -130,4 +188,4 @@ def quiet(_, paths):
 
 
 if __name__ == "__main__":
-    main(__doc__, rates, skew, transitions, noise, quiet, seeds=3)
+    main(__doc__, rates, budget, skew, transitions, noise, quiet, seeds=3)

@@ -21,6 +21,8 @@ _PRIOR_VISITS = 30
 # A flaw must show by this many standard errors, and move the field by this many tesla and this
 # share of an error bar. Ideal scans of hematite and CrI3, at 2 to 1,000 px/s, stay quiet.
 _SIGNIFICANT, _MATTERS, _MATTERS_SHARE = 4.5, 1.5e-6, 0.04
+# A fresh calibration can leave a skew of up to 3 µT at the ends of its range. Another would too.
+_MATTERS_CALIBRATED = 4e-6
 _POOR_FIT, _POOR_SHARE = 6.0, 0.04
 _NOISY, _OUTSIDE = 1.3, 0.05
 
@@ -92,7 +94,9 @@ class Diagnosis:
         hertz[2] = self._model.sweep.span / self._model.sweep.bins
         error = np.abs(hertz * score / (np.diag(information[:, _CELLS:]) + 1e-300))
         error_bar = np.sqrt(self._visits / self._precision)
-        matters = error > max(_MATTERS * GYROMAGNETIC_RATIO, _MATTERS_SHARE * error_bar)
+        calibrated = self._model.response is not None
+        least = _MATTERS_CALIBRATED if calibrated else _MATTERS
+        matters = error > max(least * GYROMAGNETIC_RATIO, _MATTERS_SHARE * error_bar)
         chi_square, share = self._pooled()
         if (
             significance[worst := int((significance * matters).argmax())] * matters[worst]
@@ -100,8 +104,8 @@ class Diagnosis:
         ):
             found["skew"] = (
                 f"{_FLAWS[worst]}. This skew may shift the field by about "
-                f"{error[worst] / GYROMAGNETIC_RATIO * 1e6:.0f} µT. Run calibrate; reprocess can "
-                "apply it to this run afterwards."
+                f"{error[worst] / GYROMAGNETIC_RATIO * 1e6:.0f} µT. "
+                f"Run calibrate{' again' * calibrated}; reprocess can apply it to this run later."
             )
         elif chi_square > _POOR_FIT and share > _POOR_SHARE:
             found["shape"] = (

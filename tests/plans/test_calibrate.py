@@ -202,6 +202,16 @@ def test_a_scan_names_the_flaw_that_it_sees(RE, docs, caplog, flaws, said):
     assert excess == pytest.approx(1 + 80 * flaws.laser_noise**2 * 0.9, rel=0.15)
 
 
+@pytest.mark.parametrize(("turned", "said"), [(0, []), (120, [True])])
+def test_a_calibrated_scan_warns_only_once_the_cable_has_moved(RE, text, caplog, turned, said):
+    flaws = replace(SKEWED, ripple_phase=SKEWED.ripple_phase + turned)
+    scope = skewed(1, flaws, probe=Probe(count_rate=4e7))
+    scope.detector.calibration.put(text)
+    RE(raster_scan(scope.detector, scope.stage, (-2.5, 2.5, 100), (0, 1, 2), progress=False))
+    warnings = [r.getMessage() for r in caplog.records if r.name == "ophyd_specdemod"]
+    assert ["calibrate again" in warning for warning in warnings] == said
+
+
 @pytest.mark.slow
 def test_images_and_traces_report_their_fit(RE, store):
     scope = simulated_microscope(sample=FLAT, probe=Probe(4e6, 0.3, 2e6, isotope="14N"))
