@@ -1,7 +1,6 @@
 """Opening a megapixel run in a Qt window, and clicking on it: python -m benchmarks.viewer
 
 The run is made of one simulated row, shifted and given fresh shot noise for each of the others.
-A click is timed from the mouse's event until the window has been painted.
 """
 
 import tempfile
@@ -57,6 +56,19 @@ def timed(work: Callable[[], object]) -> tuple[float, float]:
     return time.perf_counter() - began, cpu() - used
 
 
+def click(viewer: Any, place: np.ndarray) -> tuple[float, float]:
+    figure = viewer.figure
+    x, y = figure.subfigs[2].axes[0].transData.transform(place)
+    at = QPoint(round(x), round(figure.bbox.height - y))
+    took = timed(lambda: QTest.mouseClick(figure.canvas, Qt.MouseButton.LeftButton, pos=at))
+    spectrum = viewer.selection
+    wanted = place[::-1] / 20 * (SIDE - 1)
+    # A pixel of the screen covers about three of the image.
+    assert np.allclose((spectrum.row, spectrum.column), wanted, atol=5), "the click showed nothing"
+    assert spectrum.count_rate.sum() > 0
+    return took
+
+
 def main() -> None:
     random, process = np.random.default_rng(0), psutil.Process()
     with tempfile.TemporaryDirectory() as folder, open_store(folder) as store:
@@ -65,25 +77,26 @@ def main() -> None:
         app = QApplication(["", "-platform", "offscreen"])
         plt.switch_backend("qtagg")
         before = process.memory_info().rss
-        wall, cpu = timed(lambda: opened.append(view(run)))
-        grown = (process.memory_info().rss - before) / 1e6
-        print(f"Opening: {wall:.1f} s, {cpu:.1f} s of CPU, {grown:.0f} MB more memory")
-        print(f"The spectra, which stay on disk, are {SIDE**2 * 50 * 4 / 1e6:.0f} MB")
-        figure, times, seen = opened[0].figure, [], set()
-        for place in random.uniform(0.5, 19.5, (CLICKS, 2)):
-            x, y = figure.subfigs[2].axes[0].transData.transform(place)
-            at = QPoint(round(x), round(figure.bbox.height - y))
-            left = Qt.MouseButton.LeftButton
-            times.append(timed(lambda: QTest.mouseClick(figure.canvas, left, pos=at)))  # noqa: B023
-            spectrum = opened[0].selection
-            seen.add((spectrum.row, spectrum.column, spectrum.sizes["bin"]))
-        assert len(seen) == CLICKS, "a click showed no new spectrum"
-        for name, seconds in zip(("Click", "Click, CPU"), np.transpose(times), strict=True):
-            first, median, most = seconds[0], np.median(seconds), seconds.max()
-            print(f"{name}: first {first:.3f} s, median {median:.3f} s, slowest {most:.3f} s")
-        print(f"Load average: {psutil.getloadavg()[0]:.1f} on {psutil.cpu_count()} cores")
+        opening = timed(lambda: opened.append(view(run)))
+        grown = process.memory_info().rss - before
+        clicks = [click(opened[0], place) for place in random.uniform(0.5, 19.5, (CLICKS, 2))]
         opened[0].close()
         app.processEvents()
+        spectra = run["primary"]["nv_spectrum"]
+        baseline = timed(spectra.read)
+        size = np.prod(spectra.shape) * spectra.dtype.itemsize
+    print(f"A run of {SIDE} × {SIDE} pixels in an offscreen Qt window, with {CLICKS} clicks.")
+    print("A click is timed from the mouse's event until the spectrum has been painted.\n")
+    print("| Step | Time, s | CPU, s | CPU over the baseline's |\n|---|---|---|---|")
+    for name, (wall, cpu) in {
+        "Click to spectrum, median": np.median(clicks, 0),
+        "Click to spectrum, slowest": np.max(clicks, 0),
+        "Opening the run": opening,
+        f"Baseline: reading all {size / 1e6:.0f} MB of its spectra": baseline,
+    }.items():
+        print(f"| {name} | {wall:.2f} | {cpu:.2f} | {cpu / baseline[1]:.2f} |")
+    load = f"{psutil.getloadavg()[0]:.1f} on {psutil.cpu_count()} cores"
+    print(f"\nOpening took {grown / 1e6:.0f} MB of memory. The load average was {load}.")
 
 
 if __name__ == "__main__":

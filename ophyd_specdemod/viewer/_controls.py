@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.widgets import Button, TextBox
 
-_LONGEST_LABEL = 32
+_LONGEST_LABEL = 30
 _CHOSEN = {"facecolor": "#cfe3f7", "edgecolor": "none", "pad": 1.5}
 
 
@@ -25,7 +25,7 @@ class Chooser:
         axes.text(0.03, -0.45, heading, va="center", size=9, weight="bold")
         self._pager = axes.text(0.97, -0.45, "", va="center", ha="right", size=8, color="C0")
         self._rows = [
-            axes.text(0.03, row + 0.5, "", va="center", size=8.5, clip_on=True, parse_math=False)
+            axes.text(0.03, row + 0.5, "", va="center", size=8, clip_on=True, parse_math=False)
             for row in range(rows)
         ]
         axes.figure.canvas.mpl_connect("button_press_event", self._click)
@@ -45,7 +45,7 @@ class Chooser:
         for text in self._rows:
             key = next(keys, None)
             label = " ".join(self._labels[key].splitlines()) if key else ""
-            text.set_text(label[:_LONGEST_LABEL])
+            text.set_text(label[:_LONGEST_LABEL] + "…" * (len(label) > _LONGEST_LABEL))
             text.set_bbox(dict(_CHOSEN) if key == self._chosen else None)
 
     def _on_page(self) -> list[str]:

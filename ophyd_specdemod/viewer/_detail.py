@@ -1,6 +1,7 @@
 """What a selection shows beside the image, and the panel that draws it."""
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,6 +43,7 @@ class Detail:
     data: xarray.Dataset | None = None
     arguments: dict[str, Any] | None = None
     code: str = ""
+    """On one line."""
 
 
 class Panel:
@@ -57,7 +59,7 @@ class Panel:
     def show(self, detail: Detail) -> None:
         lines = (line for text in detail.lines for line in text.splitlines())
         self._text.set_text("\n".join(textwrap.fill(line, _LINE_LENGTH) for line in lines))
-        self._code.set_text(detail.code)
+        self._code.set_text(re.sub(r" (?=\w+=)", "\n    ", detail.code))
         for graph in self._graphs:
             graph.axes.set_visible(False)
         if not detail.plots:

@@ -74,7 +74,9 @@ def cut_detail(layout: Layout, layer: Layer, start: Point, end: Point) -> Detail
     return Detail(lines, [plot], ends, xarray.Dataset(variables, along, {"quantity": layer.name}))
 
 
-def box_detail(layout: Layout, corner: Point, opposite: Point, shift: Point) -> Detail:
+def box_detail(
+    layout: Layout, corner: Point, opposite: Point, shift: Point, by_afm: bool = False
+) -> Detail:
     """`shift`, along the image's axes, leads from its coordinates to where the stage must go."""
     axes = layout.x, layout.y
     # Within the old scan, which the stage could reach, and in its direction.
@@ -101,8 +103,8 @@ def box_detail(layout: Layout, corner: Point, opposite: Point, shift: Point) -> 
         arguments["angle"] = layout.angle
     (left, right), (bottom, top) = spans
     outline = [(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)]
-    code = "".join(f"    {name}={value!r},\n" for name, value in arguments.items())
-    lines = ["To zoom in there, run this yourself. The viewer moves nothing."]
-    return Detail(
-        lines, [], outline, None, arguments, f"raster_scan(\n    detector,\n    stage,\n{code})"
-    )
+    plan, mover = ("follow_scan", "scanner") if by_afm else ("raster_scan", "stage")
+    words = ["detector", mover, *(f"{name}={value!r}" for name, value in arguments.items())]
+    first = "set this frame on the AFM and " * by_afm
+    lines = [f"To zoom in there, {first}run this yourself. The viewer moves nothing."]
+    return Detail(lines, [], outline, None, arguments, f"RE({plan}({', '.join(words)}))")

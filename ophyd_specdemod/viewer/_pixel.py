@@ -123,7 +123,7 @@ def _about(visits: list[Visit], resonance: float, line: LineShape, side: str) ->
     return (
         f"{side.capitalize() or 'Resonance'} {resonance * 1e-6:.2f} MHz, "
         f"{line.linewidth * 1e-6:.1f} MHz wide, {line.contrast * 100:.0f} % deep\n"
-        f"{counts:,.0f} counts in {sweeps:,} sweeps{pooled}"
+        f"{counts:,.0f} counts in {sweeps:,} sweep{'s' * (sweeps != 1)}{pooled}"
     )
 
 

@@ -60,6 +60,7 @@ class Snapshot:
         layout = Layout.of(first.start, first.descriptor)
         assert layout is not None
         self.layout, self.spectra = layout, Spectra(first, layout)
+        self.by_afm = self.spectra.source.start.get("plan_name") == "follow_scan"
         self.frames: list[int] = []
         if self.combined.sizes.get("frame", 1) > 1:
             self.frames = self.combined["frame"].values.tolist()
@@ -101,6 +102,14 @@ class Snapshot:
         """How far along x and y a frame saw the sample from where the combined image has it."""
         x, y = (float(self.combined[f"drift_{axis}"].sel(frame=frame)) for axis in "xy")
         return x, y
+
+    def to_stage(self, frame: int | None) -> tuple[float, float]:
+        """From the image's coordinates to where its features were seen last."""
+        if not self.frames:
+            return self.spectra.origin
+        last = self.drift(self.frames[-1])
+        shown = (0.0, 0.0) if frame is None else self.drift(frame)
+        return last[0] - shown[0], last[1] - shown[1]
 
     def places(self, row: int, column: int, frame: int | None) -> list[Place]:
         """Where a pixel was measured: in the combined image, once for each frame."""

@@ -92,14 +92,14 @@ class Spectra:
         """Where on the stage a relative scan has its zero."""
         self.remark = ""
         """What to bear in mind about the spectra, or why there are none."""
-        self._binning, self._shift, self._source = 1, 0.0, run
+        self._binning, self._shift, self.source = 1, 0.0, run
         if not layout.by_line:
             # Its events are in the same order as its source's.
             grid = self._grid_events(run)
         revised = {}
         if uid := run.ours.get("source"):
             try:
-                self._source = run.sibling(uid)
+                self.source = run.sibling(uid)
             except KeyError:
                 self.remark = f"Its spectra are in run {uid[:8]}, which is not in this store."
                 return
@@ -107,13 +107,13 @@ class Spectra:
             self._binning = run.start["plan_args"].get("binning", 1)
         parts = [
             _Part(part, revised)
-            for part in self._source.parts()
+            for part in self.source.parts()
             if f"{part.detector}_spectrum" in part.descriptor.get("data_keys", ())
         ]
         if not parts:
             self.remark = "This kind of scan stores no spectra."
             return
-        missed = run.ours.get("lag", 0.0) - self._source.ours.get("lag", 0.0)
+        missed = run.ours.get("lag", 0.0) - self.source.ours.get("lag", 0.0)
         self._shift = missed / parts[0].settings.visit_time
         for part in parts:
             places = self._row_events(part) if layout.by_line else grid
@@ -145,7 +145,7 @@ class Spectra:
         if not self._shift:
             return column
         retrace = suffix.endswith(RETRACE)
-        backwards = retrace or (self._source.ours["snake"] and part.values["row"][event] % 2)
+        backwards = retrace or (self.source.ours["snake"] and part.values["row"][event] % 2)
         repaired = part.values["repaired" + RETRACE * retrace][event]
         row = {"center": np.arange(len(repaired)), "sweeps": np.ones(len(repaired))}
         moved = moved_visits(row | {"repaired": repaired}, self._shift, -1 if backwards else 1)

@@ -197,7 +197,7 @@ class Viewer:
             The same, for the opposite corner.
         """
         corners = _point("corner", corner), _point("opposite", opposite)
-        self._select(lambda: box_detail(self._loaded().layout, *corners, self._to_stage()))
+        self._select(lambda: self._boxed(*corners))
         return self.zoom
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
@@ -253,14 +253,9 @@ class Viewer:
         name = self._quantity if self._quantity in snapshot.names else snapshot.main
         return snapshot.layer(name, self._frame)
 
-    def _to_stage(self) -> Point:
-        """From the image's coordinates to where its features were seen last."""
-        snapshot = self._loaded()
-        if not snapshot.frames:
-            return snapshot.spectra.origin
-        last = snapshot.drift(snapshot.frames[-1])
-        shown = (0.0, 0.0) if self._frame is None else snapshot.drift(self._frame)
-        return last[0] - shown[0], last[1] - shown[1]
+    def _boxed(self, corner: Point, opposite: Point) -> Detail:
+        run = self._loaded()
+        return box_detail(run.layout, corner, opposite, run.to_stage(self._frame), run.by_afm)
 
     def _select(self, selected: Callable[[], Detail]) -> None:
         self._detail, self._selected = selected(), selected
@@ -281,6 +276,7 @@ class Viewer:
             if snapshot.frames:
                 one = self._frame is not None
                 frames = f"frame {self._frame}" if one else f"all {len(snapshot.frames)} frames"
+            title += f", turned by {snapshot.layout.angle:g}°" * bool(snapshot.layout.angle)
             title += f", {frames}" * bool(frames) + _STATES.get(snapshot.status, "")
             limits = self._limits.get(layer.name, (None, None))
             window.controls.quantities.show({name: name for name in snapshot.names}, layer.name)
@@ -355,9 +351,9 @@ class Viewer:
         self.show_frame(order[(order.index(self._frame) + step) % len(order)])
 
     def _drawn_box(self, corner: Point, opposite: Point) -> None:
+        self.box(corner, opposite)
         # Text in a figure cannot be copied.
-        words = (f"{name}={value!r}" for name, value in self.box(corner, opposite).items())
-        print(f"raster_scan(detector, stage, {', '.join(words)})", flush=True)
+        print(self._detail.code, flush=True)
 
     def _save_here(self) -> None:
         name = _saving.unused(self._start["uid"][:8], self._layer().name)

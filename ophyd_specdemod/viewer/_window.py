@@ -148,6 +148,8 @@ class Window:
         self._middle.clear()
         units = layout.x_units, layout.y_units
         picture = Picture(self._middle, layout.x, layout.y, units, layer.name, layer.quantity)
+        # Long tick labels would push the axis's label into the lists.
+        picture.axes.set_position((0.15, 0.11, 0.67, 0.8))
         if toolbar := self.figure.canvas.toolbar:
             # Its Home button must lead to the whole image, not to the view that is kept.
             toolbar.update()

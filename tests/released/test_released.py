@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ophyd_specdemod import load_image, load_trace, open_store, reprocess
+from ophyd_specdemod import load_image, load_trace, open_store, reprocess, view
 from tests.support import python
 
 HERE = Path(__file__).parent
@@ -57,6 +57,15 @@ def test_a_run_opens_whole_and_unchanged(released, uid):
         assert then
         for name, values in then.items():
             np.testing.assert_array_equal(now[name].values, values, name, strict=True)
+
+
+@pytest.mark.slow
+def test_the_viewer_finds_a_pixels_photons(released):
+    viewer = view(released, SCANNED["tracked"])
+    spectrum = viewer.pick(float(viewer.image.x[2]), float(viewer.image.y[1]))
+    counts = recorded(f"{SCANNED['tracked']}/primary/")["nv_spectrum"][1, 2]
+    np.testing.assert_allclose(spectrum.count_rate / spectrum.count_rate[0], counts / counts[0])
+    assert abs(spectrum.frequency[spectrum.fit.argmin("bin")] - viewer.image.frequency[1, 2]) < 4e5
 
 
 @pytest.mark.slow

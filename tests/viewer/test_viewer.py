@@ -8,8 +8,8 @@ from PIL import Image
 from ophyd_specdemod import load_image, reprocess, view
 from ophyd_specdemod.cli import main
 from ophyd_specdemod.documents import Layout
-from ophyd_specdemod.plans import photoluminescence_scan, raster_scan, resume_raster
-from ophyd_specdemod.sim import Probe, Sample, simulated_microscope
+from ophyd_specdemod.plans import follow_scan, photoluminescence_scan, raster_scan, resume_raster
+from ophyd_specdemod.sim import Probe, Sample, SimulatedAFM, simulated_microscope
 from ophyd_specdemod.viewer._geometry import box_detail
 from tests.support import HZ_PER_TESLA, rms
 
@@ -211,3 +211,15 @@ def test_frames_that_drift(store, scan, docs):
     assert viewer.box((2, 2), (6, 6))["x"][0] == pytest.approx(2 + moved[-1], abs=0.01)
     viewer.show_frame(2)
     np.testing.assert_array_equal(counts(viewer.pick(4, 3)), docs.column("nv_spectrum")[23, 4])
+
+
+@pytest.mark.slow
+def test_a_frame_that_the_afm_scanned_downwards(RE, store, slope, docs):
+    afm = SimulatedAFM(slope)
+    (uid,) = RE(follow_scan(slope.detector, afm, (0, 7, 8), (2, 0, 3), 100, progress=False), store)
+    viewer = view(store, uid)
+    spectrum = viewer.pick(5, 2)
+    seconds = 1e-3 * viewer.image.sweeps.values[0, 5]
+    np.testing.assert_array_equal(counts(spectrum, seconds), docs.column("nv_spectrum")[0, 5])
+    assert viewer.box((1, 0), (4, 1))["y"] == (1, 0, 3)
+    assert "RE(follow_scan(detector, scanner," in words(viewer)

@@ -98,7 +98,7 @@ def test_click_drag_and_choose(store, scan, slope, capsys, tmp_path, monkeypatch
     place = slope.stage.x.position
     user.drag((2, 1), (6, 3), RIGHT)
     assert viewer.zoom["x"][:2] == pytest.approx((2, 6), abs=0.03)
-    assert f"raster_scan(detector, stage, x={viewer.zoom['x']}" in capsys.readouterr().out
+    assert f"RE(raster_scan(detector, stage, x={viewer.zoom['x']}" in capsys.readouterr().out
     assert slope.stage.x.position == place
 
 
