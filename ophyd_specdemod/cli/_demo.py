@@ -48,6 +48,7 @@ def add_to(commands: Any) -> None:
     add("--imperfect", action="store_true", help="give the microscope typical flaws, and calibrate")
     add("--no-calibration", action="store_true", help="with --imperfect: show the flaws raw")
     add("--frames", type=int, default=1, metavar="N", help="scan a drifting sample N times")
+    add("--explain", action="store_true", help="also draw the method, from sweep to image")
     add("--seed", type=int, default=0, metavar="N")
     add("--realtime", action="store_true", help="take as long as a real instrument would")
     parser.set_defaults(command=run)
@@ -88,6 +89,12 @@ def run(arguments: Namespace) -> None:
         _report_gradient(image, scope)
     print(f"Run {uid[:8]} is stored in {store.location}")
     print(f"The picture is {picture}")
+    if arguments.explain:
+        from ._explain import draw, measure_again
+
+        explanation = picture.with_stem(f"{picture.stem}-method")
+        draw(measure_again(scope, image, rate), image).savefig(explanation, dpi=130)
+        print(f"The method is drawn in {explanation}")
     linger()
 
 
@@ -97,6 +104,9 @@ def _microscope(arguments: Namespace) -> tuple[Any, tuple[int, ...]]:
 
     if arguments.no_calibration and not arguments.imperfect:
         raise ValueError("Only --imperfect calibrates. Add it, or leave out --no-calibration.")
+    plain = arguments.sweep == "sawtooth" and arguments.frames == 1 and not arguments.imperfect
+    if arguments.explain and not plain:
+        raise ValueError("--explain goes with none of --sweep, --frames and --imperfect.")
     sample, bias, strongest = arguments.sample, _USUAL_BIAS, 0.0
     shape: tuple[int, ...] = (40, 60) if arguments.gradient else (100, 100)
     if sample in ("flake", "strip"):
