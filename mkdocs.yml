@@ -43,6 +43,7 @@ nav:
   - index.md
   - Tutorial:
       - tutorial.md
+      - bench.md
   - "How to: set up":
       - which-rack.md
       - wiring.md
@@ -58,6 +59,7 @@ nav:
       - follow-scan.md
       - gradiometry.md
       - long-scans.md
+      - symptoms.md
   - "How to: use the data":
       - storage.md
       - reprocessing.md
@@ -81,3 +83,4 @@ nav:
       - format.md
       - figures.md
       - api.md
+      - glossary.md
