@@ -49,6 +49,7 @@ nav:
       - wiring.md
       - check.md
       - odmr-spectrum.md
+      - tune-power.md
       - calibration.md
       - lag-and-drift.md
       - sensitivity.md
@@ -56,6 +57,7 @@ nav:
       - imaging.md
       - tracking.md
       - adaptive.md
+      - frames.md
       - follow-scan.md
       - gradiometry.md
       - long-scans.md
@@ -81,6 +83,7 @@ nav:
       - simulator.md
       - drivers.md
       - format.md
+      - analyze-rules.md
       - figures.md
       - api.md
       - glossary.md
