@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from ophyd_specdemod import load_image, reprocess, view
+from ophyd_specdemod import reprocess, view
 from ophyd_specdemod.cli import main
 from ophyd_specdemod.documents import Layout
 from ophyd_specdemod.plans import follow_scan, photoluminescence_scan, raster_scan, resume_raster
 from ophyd_specdemod.sim import Probe, Sample, SimulatedAFM, simulated_microscope
 from ophyd_specdemod.viewer._geometry import box_detail
-from tests.support import HZ_PER_TESLA, rms
+from tests.support import FLAT, HZ_PER_TESLA, rms
 
 BRIGHT = Probe(count_rate=4e6)
 
@@ -25,15 +25,21 @@ def misfit(spectrum):
     return rms((spectrum.count_rate - spectrum.fit) / spectrum.count_rate_error)
 
 
+def assert_fits(spectrum):
+    assert 0.65 < misfit(spectrum) < 1.35
+    assert np.ptp(spectrum.fit.values) > 0.05 * spectrum.fit.max()
+
+
 def counts(spectrum, seconds=0.01):
     return np.rint(spectrum.count_rate.values * seconds / 50)
 
 
-def test_spectrum_cut_and_files_of_a_raster(store, scan, slope, docs, tmp_path):
-    viewer = view(store, scan(slope, md={"sample": r"$\no$"}))
+def test_spectrum_cut_and_files_of_a_raster(store, plain, tmp_path):
+    uid, spectra = plain
+    viewer = view(store, uid)
     # Row 1 was flown backwards.
     spectrum = viewer.pick(2.2, 0.9)
-    np.testing.assert_array_equal(counts(spectrum), docs.column("nv_spectrum")[1, 2])
+    np.testing.assert_array_equal(counts(spectrum), spectra[1, 2])
     assert 0.7 < misfit(spectrum) < 1.3
     dip = spectrum.frequency[spectrum.fit.argmin("bin")]
     assert abs(dip - viewer.image.frequency[1, 2]) <= 0.3e6
@@ -97,50 +103,35 @@ def test_the_command_says_what_a_window_needs(store, capsys):
 
 
 @pytest.mark.slow
-def test_the_zoom_of_a_turned_region_finds_the_same_field(store, scan, slope):
+def test_the_zoom_of_a_turned_adaptive_scan_finds_the_same_field(RE, store, scan, slope, docs):
+    slope.detector.sweep_shape.put("adaptive")
     viewer = view(store.db[scan(slope, (0, 6, 7), (0, 4, 5), angle=40)])
+    assert viewer.image.sweep_table[3, 3] > 0
+    assert_fits(viewer.pick(3, 3))
     before = viewer.image.field.values[2:, :4]
     zoom = viewer.box((0, 2), (3, 4))
     assert (zoom["x"][2], zoom["y"][2]) == (7, 5)
-    after = load_image(store.client[scan(slope, **zoom)]).field.values
+    docs.clear()
+    RE(raster_scan(slope.detector, slope.stage, **zoom, rate=100, progress=False))
     # Turning about the wrong middle would move the field by 45 µT.
-    assert abs(np.mean(after[::2, ::2] - before)) < 12e-6
+    assert abs(np.mean(docs.column("nv_field")[::2, ::2] - before)) < 12e-6
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"direction": "down", "delay": 130e-6},
-        {"sweep_shape": "triangle"},
-        {"sweep_shape": "adaptive"},
-        {"transition": "both"},
-    ],
-    ids=str,
-)
-def test_the_line_fits_whatever_the_sweep(store, scan, settings):
-    sample = Sample(lambda x, y: 30e-6 * x)
-    scope = simulated_microscope(0, sample=sample, probe=BRIGHT, delay=settings.get("delay", 0.0))
-    for name, value in settings.items():
+def test_both_transitions_swept_downwards_and_counted_late(store, scan):
+    scope = simulated_microscope(0, sample=FLAT, probe=BRIGHT, delay=130e-6)
+    for name, value in {"direction": "down", "delay": 130e-6, "transition": "both"}.items():
         getattr(scope.detector, name).put(value)
-    viewer = view(store, scan(scope, (0, 7, 8), (0, 1, 2), retrace=True))
-    forth = viewer.pick(6, 1)
-    viewer.show_quantity("field_retrace")
-    back = viewer.selection
-    assert not forth.equals(back)
-    for spectrum in (forth, back):
-        assert 0.65 < misfit(spectrum) < 1.35
-        assert np.ptp(spectrum.fit.values) > 0.05 * spectrum.fit.max()
-    if "transition" in settings:
-        assert forth.groupby("transition").mean().frequency.values == pytest.approx(
-            [2.793e9, 2.947e9], abs=15e6
-        )
+    spectrum = view(store, scan(scope, (0, 7, 8), (0, 1, 2))).pick(6, 1)
+    for side, resonance in (("lower", 2.793e9), ("upper", 2.947e9)):
+        one = spectrum.isel(bin=spectrum.transition == side)
+        assert_fits(one)
+        assert one.frequency[one.fit.argmin("bin")] == pytest.approx(resonance, abs=1e6)
 
 
 @pytest.mark.slow
-def test_a_reprocessed_run_shows_its_sources_photons(store, scan, slope, docs):
-    run = store.client[scan(slope)]
-    spectra = docs.column("nv_spectrum")
+def test_a_reprocessed_run_shows_its_sources_photons(store, plain):
+    run, spectra = store.client[plain[0]], plain[1]
     viewer = view(store, reprocess(run, store, binning=2, progress=False))
     binned = viewer.pick(2.5, 2.5)
     np.testing.assert_array_equal(counts(binned, 0.04), spectra[2:, 2:4].sum((0, 1)))
@@ -221,5 +212,8 @@ def test_a_frame_that_the_afm_scanned_downwards(RE, store, slope, docs):
     spectrum = viewer.pick(5, 2)
     seconds = 1e-3 * viewer.image.sweeps.values[0, 5]
     np.testing.assert_array_equal(counts(spectrum, seconds), docs.column("nv_spectrum")[0, 5])
+    viewer.show_quantity("field_retrace")
+    assert not viewer.selection.equals(spectrum)
+    assert_fits(viewer.selection)
     assert viewer.box((1, 0), (4, 1))["y"] == (1, 0, 3)
     assert "RE(follow_scan(detector, scanner," in words(viewer)

@@ -1,6 +1,5 @@
 """A real Qt window, worked with the mouse and the keyboard."""
 
-import subprocess
 import time
 
 import matplotlib.pyplot as plt
@@ -9,7 +8,7 @@ import pytest
 
 from ophyd_specdemod import view
 from ophyd_specdemod.cli import main
-from tests.store.scanning import scanning
+from ophyd_specdemod.plans import raster_scan
 
 QtWidgets = pytest.importorskip("PySide6.QtWidgets", exc_type=ImportError)
 from PySide6.QtCore import QPoint, Qt, QTimer  # noqa: E402
@@ -43,12 +42,14 @@ class User:
         for _ in range(3):
             QtWidgets.QApplication.processEvents()
 
+    def texts(self, ending):
+        texts = self.figure.findobj(lambda a: hasattr(a, "get_text") and a.get_visible())
+        return [text for text in texts if text.get_text().endswith(ending)]
+
     def at(self, where):
         """A position on the image, or the middle of the text that ends in these words."""
         if isinstance(where, str):
-            texts = self.figure.findobj(lambda a: hasattr(a, "get_text") and a.get_visible())
-            text = next(t for t in texts if t.get_text().endswith(where))
-            x, y = text.get_window_extent().get_points().mean(0)
+            x, y = self.texts(where)[0].get_window_extent().get_points().mean(0)
         else:
             x, y = self.image.axes.transData.transform(where)
         return QPoint(round(x), round(self.figure.bbox.height - y))
@@ -77,8 +78,8 @@ class User:
         return int((panel[..., 2] - panel[..., 0] > 100).sum())
 
 
-def test_click_drag_and_choose(store, scan, slope, capsys, tmp_path, monkeypatch):
-    viewer = view(store, scan(slope))
+def test_click_drag_and_choose(store, plain, capsys, tmp_path, monkeypatch):
+    viewer = view(store, plain[0])
     user = User(viewer.figure)
     assert user.red_in_panel() == 0
     user.click((3, 2))
@@ -95,25 +96,26 @@ def test_click_drag_and_choose(store, scan, slope, capsys, tmp_path, monkeypatch
     user.click("Save")
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".csv", ".png"]
 
-    place = slope.stage.x.position
     user.drag((2, 1), (6, 3), RIGHT)
     assert viewer.zoom["x"][:2] == pytest.approx((2, 6), abs=0.03)
     assert f"RE(raster_scan(detector, stage, x={viewer.zoom['x']}" in capsys.readouterr().out
-    assert slope.stage.x.position == place
 
 
 @pytest.mark.slow
-def test_runs_frames_limits_and_the_toolbar(store, scan, slope):
-    first = scan(slope, md={"sample": "first"})
-    viewer = view(store, scan(slope, frames=2))
+def test_runs_frames_limits_and_the_toolbar(store, plain, scan, slope):
+    viewer = view(store, scan(slope, (0, 11, 12), (0, 3, 4), frames=2))
     user = User(viewer.figure)
     for button, frame in (("▶", 0), ("◀", None), ("◀", 1)):
         user.click(button)
         assert viewer.image.frame.values.tolist() == ([0, 1] if frame is None else frame)
     user.type_after("Colours from", "-7")
     assert user.image.get_clim()[0] == pytest.approx(-7)
-    user.click("first")
-    assert viewer.image.uid == first
+    # Other tests' runs may have pushed it to a later page.
+    for _ in range(25):
+        if not user.texts(r"$\no$"):
+            user.click("more ▸")
+    user.click(r"$\no$")
+    assert viewer.image.uid == plain[0]
     assert user.image.get_clim()[0] == pytest.approx(-7)
     user.type_after("Colours from", "x")
     assert "is a number" in viewer.figure.texts[0].get_text()
@@ -132,23 +134,32 @@ def test_runs_frames_limits_and_the_toolbar(store, scan, slope):
 
 
 @pytest.mark.slow
-def test_the_command_follows_a_scan_in_another_process(tmp_path, qt):
-    data, witness, rows = tmp_path / "data", tmp_path / "witness", []
+def test_the_command_follows_a_running_scan(RE, store, slope, docs):
+    slope.detector.sweep_shape.put("triangle")
+    RE(raster_scan(slope.detector, slope.stage, (0, 7, 8), (0, 2, 3), 100, progress=False))
+    second = [i for i, (name, doc) in enumerate(docs) if "nv_row" in doc.get("data", ())][1]
+    for pair in docs[:second]:
+        store(*pair)
+    uid, rows, red = docs[0][1]["uid"], [], []
+    assert uid in store.client
 
     def look():
-        for figure in map(plt.figure, plt.get_fignums()):
-            for axes in figure.subfigs[2].axes:
-                rows.append(len(axes.images[0].get_array()))
-        if len(set(rows)) > 2 or time.monotonic() > deadline:
+        try:
+            user = User(plt.gcf())
+            rows.append(len(user.image.get_array()))
+            for pair in docs[second:]:
+                store(*pair)
+            while rows[-1] < 3 and len(rows) < 600:
+                QtWidgets.QApplication.processEvents()
+                time.sleep(0.2)
+                rows.append(len(user.image.get_array()))
+            user.settle()
+            user.click((4, 2))
+            red.append(user.red_in_panel())
+        finally:
             plt.close("all")
 
-    deadline, timer = time.monotonic() + 240, QTimer(interval=200, timeout=look)
-    with scanning(data, witness, 5000, 0.3, stdout=subprocess.DEVNULL):
-        while not list(data.glob("arrays/*/primary/*")):
-            assert time.monotonic() < deadline, "timed out"
-            time.sleep(0.2)
-        timer.start()
-        assert main(["view", "--data", str(data)]) == 0
-        timer.stop()
-    assert len(set(rows)) > 2
-    assert rows == sorted(rows)
+    QTimer.singleShot(200, look)
+    assert main(["view", "--data", str(store.location), "--run", uid]) == 0
+    assert (rows[0], rows[-1]) == (1, 3)
+    assert red[0] > 300
