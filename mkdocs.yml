@@ -63,6 +63,7 @@ nav:
       - long-scans.md
       - symptoms.md
   - "How to: use the data":
+      - viewer.md
       - storage.md
       - reprocessing.md
       - export.md
@@ -72,6 +73,7 @@ nav:
       - new-plan.md
       - adding-an-instrument.md
       - facility.md
+      - contributing.md
   - Explanation:
       - method.md
       - error-budget.md

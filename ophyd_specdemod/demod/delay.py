@@ -15,7 +15,7 @@ from ._result import Reason
 from ._sweep import DIRECTIONS, Direction, Sweep
 from .model import Model
 
-ORDER: tuple[Direction, ...] = ["down" if index.bit_count() % 2 else "up" for index in range(16)]
+ORDER: list[Direction] = ["down" if index.bit_count() % 2 else "up" for index in range(16)]
 """Thue and Morse's, in which a smooth drift favours neither direction."""
 SHIFTS = np.array([-0.4, 0.4, 0.0])
 """The windows that `possible_delays` needs to settle on one value, in spans from the dip."""

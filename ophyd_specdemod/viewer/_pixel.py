@@ -88,7 +88,7 @@ def _spectrum(visits: list[Visit], resonance: float, line: LineShape) -> Columns
         drive = pooled[0] / pooled[1]
         steps = np.rint((drive - drive.min()) * model.sweep.bins / model.sweep.span)
         cells = np.unique(steps, return_inverse=True)[1]
-    weighted, seconds, counts, expected = (np.bincount(cells, values) for values in pooled)
+    weighted, seconds, counts, expected = np.array([np.bincount(cells, one) for one in pooled])
     scatter = np.sqrt(np.maximum(counts, 1) * model.noise.white)
     order = np.argsort(weighted / seconds, kind="stable")
     sums = weighted, counts, scatter, expected
