@@ -16,7 +16,7 @@ from ophyd_specdemod.imaging import ZigzagWatch
 
 from ._grid import Raster
 from ._measuring import Plan, Step, measure
-from ._repair import Repairer
+from ._repair import Repairer, light_along
 from ._resonance import survey
 from ._scan import Row, Scan
 from ._scanners import Points
@@ -52,6 +52,7 @@ class FieldScan(Scan):
         self.zigzag: ZigzagWatch | None = ZigzagWatch(grid.shape)
         self._above: dict[str, Floats] = {}
         """By transition: the resonance along the row before."""
+        self._light: dict[str, Floats | None] = {}
 
     @property
     def pixel_bytes(self) -> int:
@@ -150,9 +151,9 @@ class FieldScan(Scan):
     def _tracked_pass(self, points: Points, order: slice, side: str) -> Plan[_Pass]:
         self.stream.resolve()
         reducer, clock = self._reducer.sides[side], self.detector.counter.now
-        above = self.predicted(side)
+        above, light = self.predicted(side), self._light.get(side)
         repairer = Repairer(
-            self.scanner, reducer, side, self.count_rate, self._faint, points, above
+            self.scanner, reducer, side, self.count_rate, self._faint, points, above, light
         )
         expected = None if above is None else above[order]
         if expected is None and (found := (yield from repairer.search(min(order.step, 0), []))):
@@ -165,6 +166,6 @@ class FieldScan(Scan):
         if self.settings.tracking == "bayes":
             began = clock()
             series = yield from repairer.repair(series, order)
-            spent = clock() - began
+            spent, self._light[side] = clock() - began, light_along(series)
         self.remember(side, series)
         return _Pass(visits, others, series, spent)

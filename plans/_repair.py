@@ -22,8 +22,17 @@ _SURE = 0.98
 # Log-likelihood ratios of its own. At 10 ms on the imaging probe, over 95 % of the pixels that
 # the dip has left fall below the first.
 _WEAK, _SELF_EVIDENT = 1.0, 3.0
-# A pixel looks bright if it has gained this share of the light that its dip should take.
-_BRIGHT, _NEIGHBOURS = 0.4, 4
+# A pixel looks bright if it has gained this share of the light that its dip should take. The
+# share grows to the second where the row's light is uneven, to stand out by so many deviations.
+_BRIGHT, _STANDS_OUT, _NEIGHBOURS = (0.4, 0.7), 3.0, 4
+
+
+def light_along(series: Series) -> Floats | None:
+    """The count rate of a row that has been repaired, if most of it has a dip."""
+    known, pixels = np.flatnonzero(series.result.valid), np.arange(len(series.guide))
+    if 2 * len(known) < len(pixels):
+        return None
+    return np.asarray(np.interp(pixels, known, series.result.count_rate[known]))
 
 
 @dataclass
@@ -36,6 +45,8 @@ class Repairer:
     points: Points
     above: Floats | None
     """The resonance along the row before."""
+    light_above: Floats | None
+    """Its count rate."""
 
     def search(self, pixel: int, hints: list[float]) -> Plan[Visits | None]:
         hints = hints if self.above is None else [*hints, self.above[pixel]]
@@ -81,8 +92,15 @@ class Repairer:
         visits, rate = series.visits, np.maximum(series.result.count_rate, 1e-9)
         seconds = np.maximum(visits.sweeps, 1) / self.scanner.settings.sweep.rate
         dimming = visits.spectrum.sum(1) / (rate * seconds)
+        if self.light_above is not None:
+            # Hills of the sample go on from row to row.
+            rate = rate / self.light_above
         near = sliding_window_view(np.pad(rate, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
-        return np.asarray(rate * dimming**_BRIGHT > np.quantile(near, 0.3, axis=1))
+        gained = np.log(rate / np.quantile(near, 0.3, axis=1))
+        lower, middle, upper = np.quantile(gained, [0.16, 0.5, 0.84])
+        taken = -np.log(np.clip(dimming, 1e-9, 1))
+        usual = middle + _STANDS_OUT * (upper - lower) / 2
+        return np.asarray(gained > np.clip(usual, *np.multiply.outer(_BRIGHT, taken)))
 
     def _repair_gap(self, gap: list[int], visits: Visits, known: Floats) -> Plan[None]:
         """Work inward from each end until a search fails: the rest may have no dip at all."""

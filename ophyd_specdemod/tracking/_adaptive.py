@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from ..demod import Method
 from ..demod.model import Floats, Model
 from ._bayes import BayesTracker
+from ._lattice import Lattice
+from ._refiner import Refiner
 from ._tracker import Aim, Moves, SearchRange
 
 # A pixel that a sweep misses is measured again, so it costs no more than this many sawtooths.
@@ -19,14 +21,18 @@ class AdaptiveTracker(BayesTracker):
 
     def __init__(self, model: Model, limits: SearchRange, frequency: float, method: Method) -> None:
         self._costs_for: Model | None = None
+        self._refiner = Refiner(Lattice(model, limits, frequency).spacing)
         super().__init__(model, limits, frequency, method)
+
+    def restart(self, frequency: float, guide: Floats | None = None) -> None:
+        super().restart(frequency, guide)
+        self._refiner.forget()
 
     def aim(self, now: Aim, moves: Moves) -> Aim:
         model = self._model
         if not (self.locked and model.tables):
             return super().aim(now, moves)
-        frequencies, belief = self.prediction()
-        mean = float(belief @ frequencies / belief.sum())
+        mean, frequencies, belief = self._refined()
         tables = range(model.usual_table, len(model.tables) + 1)
         options = {now: 0.0}
         for table in tables:
@@ -42,6 +48,23 @@ class AdaptiveTracker(BayesTracker):
             wide = super().aim(now, moves)
             return aims[best] if wide.center == now.center else wide
         return aims[best]
+
+    def _weighed(self, likelihood: Floats, peak: float) -> None:
+        if self.locked:
+            self._refiner.learn(self._lattice.summit(likelihood, peak))
+        else:
+            self._refiner.forget()
+
+    def _refined(self) -> tuple[float, Floats, Floats]:
+        """The prediction's mean, frequencies and chances, without the lattice's own blur."""
+        frequencies, belief = self.prediction()
+        rough, guide = float(belief @ frequencies / belief.sum()), self._guide
+        if guide is not None:
+            guide = guide.take([self._sample - 1, self._sample, self._sample + 1], mode="clip")
+        mean, offsets = self._refiner.predict(rough, guide), frequencies - rough
+        deviation = np.sqrt(belief @ offsets**2 / belief.sum())
+        sharper = min(self._refiner.deviation / max(deviation, 1.0), 1.0)
+        return mean, mean + offsets * sharper, belief
 
     def _expected_costs(self, aims: list[Aim], frequencies: Floats, belief: Floats) -> Floats:
         model, costs = self._model, self._costs()

@@ -102,8 +102,13 @@ class BayesTracker:
             self._last_seen = peak
             wanted = 0.95 * by_mode + 0.05 / len(_STEPS)
             self._weights += _LEARNING_RATE * (wanted - self._weights)
+        self._weighed(likelihood, peak)
+        if self.locked:
             self._follow(peak)
         self._predict()
+
+    def _weighed(self, likelihood: Floats, peak: float) -> None:
+        """For subclasses: a visit's likelihood on the lattice, and the belief's peak after it."""
 
     def aim(self, now: Aim, moves: Moves) -> Aim:
         return Aim(self._center(now.center, moves.dead), self._model.usual_table)

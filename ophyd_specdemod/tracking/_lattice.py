@@ -59,6 +59,15 @@ class Lattice:
         weight = belief[near].sum()
         return float(belief[near].dot(self.frequencies[near]) / weight), float(weight)
 
+    def summit(self, likelihood: Floats, near: float) -> float:
+        """The likelihood's maximum within two points of `near`, by a parabola between points."""
+        first = min(max(self.index(near) - 3, 0), len(likelihood) - 7)
+        logs = np.log(likelihood[first : first + 7])
+        top = 1 + int(logs[1:-1].argmax())
+        left, middle, right = logs[top - 1 : top + 2].tolist()
+        shift = (right - left) / max(2 * (2 * middle - left - right), 1e-9)
+        return float(self.frequencies[first + top]) + min(max(shift, -0.5), 0.5) * self.spacing
+
     def worth_at(self, belief: Floats, center: float) -> float:
         first = self.index(center) - len(self._worth) // 2
         near = belief[max(first, 0) : first + len(self._worth)]

@@ -11,7 +11,7 @@ SWEEP_SHAPES = ("sawtooth", "triangle", "adaptive")
 
 # From sure to unsure: the power of the information that the time follows, and the share of the
 # time that is left for the wings, where the light proves the dip. Tuned on the hematite sample.
-_FLANKS = ((8.0, 0.06), (2.5, 0.08), (0.8, 0.12))
+_FLANKS = ((12.0, 0.05), (1.5, 0.1))
 # A sawtooth does best at about this many linewidths, given an ordinary prediction.
 _NARROW = 1.45
 _MOST_PIECES = 200
