@@ -16,7 +16,7 @@ from ophyd_specdemod.files import analyze_file
 from tests.files.spectra import MEGAHERTZ, judged, photon_sweeps, table
 
 
-def main(first=1000, spectra=1000):
+def main(first=20_000, spectra=1500):
     with tempfile.TemporaryDirectory() as folder:
         path, began = Path(folder) / "sweep.csv", time.process_time()
 

@@ -65,7 +65,9 @@ class Diagnosis:
         self._photons += (deviation**2).sum()
         self._visits += len(visits)
         if model.response is not None:
-            self._outside += int((~model.response.holds(visits.center + residuals.offsets)).sum())
+            # A calibration's windows reach past its range, so it does not fail at once.
+            inside = model.response.holds(visits.center + residuals.offsets, margin=model.scale)
+            self._outside += int((~inside).sum())
 
     @property
     def goodness_of_fit(self) -> float:

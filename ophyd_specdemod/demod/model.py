@@ -52,9 +52,9 @@ class Response:
     covers: tuple[tuple[float, float], ...] = ()
     """The ranges of resonances that it was measured for."""
 
-    def holds(self, resonances: Floats) -> NDArray[np.bool_]:
+    def holds(self, resonances: Floats, margin: float = 0.0) -> NDArray[np.bool_]:
         low, high = np.array(self.covers).T[..., None]
-        return np.asarray(((resonances >= low) & (resonances <= high)).any(0))
+        return np.asarray(((resonances >= low - margin) & (resonances <= high + margin)).any(0))
 
     def acting_on(self, line: LineShape, frequency: Floats) -> tuple[Floats, Floats, Floats]:
         """Linewidth, contrast and baseline for a drive at `frequency`."""

@@ -13,7 +13,7 @@ from .errors import InstrumentError
 from .settings import Settings
 
 _HOPS_PER_SPAN, _MOST_SAWTOOTHS = 8, 64
-# A sweep of the flanks loses under 3 % of its information on windows this close together.
+# A sweep of the flanks loses under 1 % of its information on windows this close together.
 _HOPS_PER_LINEWIDTH = 16
 # The share of a sweep, at the window's edge, that may come from the chirp before a hop.
 _HARMLESS_TAIL = 0.1
@@ -144,7 +144,9 @@ class Microwaves:
         adaptive = self.settings.sweep_shape == "adaptive"
         fine = _fine_step(model) if adaptive else coarse
         if adaptive and not self._awg.plays_tables:
-            span, coarse, tables = (np.ptp(tables[0]), 2 * fine, ()) if table else (span, coarse, ())
+            span, coarse, tables = (
+                (np.ptp(tables[0]), 2 * fine, ()) if table else (span, coarse, ())
+            )
         offsets = self._ladder(coarse, span, min(most // (len(tables) + 1), _MOST_SAWTOOTHS))
         others = self._ladder(fine, span, (most - len(offsets)) // len(tables) if tables else 1)
         return Chirp(float(span), sweep.rate, sweep.direction, offsets, tables, others)

@@ -79,6 +79,16 @@ def test_a_prediction_only_places_the_sweep(RE, docs):
     assert float(gain.where(image.valid).mean()) == pytest.approx(1, abs=0.1)
 
 
+def test_slow_scans_of_a_smooth_field_come_near_the_limit_of_7_microtesla(RE, docs):
+    RE(raster(microscope(ADAPTIVE), rows=3, rate=10))
+    assert rms(docs.image().field_error[1:]) < 7.9e-6
+
+
+def test_hills_of_brightness_are_not_taken_for_a_lost_dip(RE, docs):
+    RE(raster(microscope(ADAPTIVE, flaws=Flaws(topography=0.15))))
+    assert docs.image().repaired[1:].mean() < 0.015
+
+
 def test_adaptive_sweeps_notice_jumps(RE, docs):
     truth = np.zeros((8, 80))
     truth[:, 30:50], truth[3, 66], truth[5, 10:12] = 1.5e-3, 2e-3, -1e-3
