@@ -125,7 +125,7 @@ def rough_delay(detector: SpectrumDemodDetector, sweeps: int) -> Plan[None]:
     if rival:
         raise RuntimeError(
             "The delay was not applied: two values half a sweep apart fit equally well. Raise "
-            "duration, and leave a span of room between the line and any frequency limit."
+            "duration, and leave a span of room between the dip and any frequency limit."
         )
     yield from bps.configure(detector, {"delay": delay})
     yield from center_on_resonance(detector)

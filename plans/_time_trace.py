@@ -50,7 +50,7 @@ def time_trace(
     samples = round(positive("duration", duration) / settings.sample_time)
     if not 1 <= samples <= MAX_SAMPLES:
         raise ValueError(
-            f"A duration of {duration:g} s is {samples:,} samples. "
+            f"A duration of {duration:g} s is {samples:,} measurements. "
             f"Choose a duration and rate that give 1 to {MAX_SAMPLES:,}."
         )
     # Every event holds as many samples, so the last one may run a little past `duration`.

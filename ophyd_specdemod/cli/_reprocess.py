@@ -11,8 +11,8 @@ def add_to(commands: Any) -> None:
     add_run_options(parser)
     add = parser.add_argument
     add("--method", metavar="M", help="likelihood, phase or harmonics")
-    add("--linewidth", type=float, metavar="HZ", help="hold the line at this full width")
-    add("--contrast", type=float, help="hold the line at this contrast, such as 0.2")
+    add("--linewidth", type=float, metavar="HZ", help="hold the dip at this full width")
+    add("--contrast", type=float, help="hold the dip at this contrast, such as 0.2")
     add("--profile", help="lorentzian, gaussian, 14N or 15N")
     add("--delay", type=float, metavar="S", help="from chirp to counter, in seconds")
     add("--calibration", metavar="REF", help="a run of calibrate in the same store, as for --run")

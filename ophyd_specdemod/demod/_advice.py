@@ -98,7 +98,7 @@ def recommend_settings(
             return Recommendation(span, sweep_rate / sweeps, error / GYROMAGNETIC_RATIO)
     raise ValueError(
         f"This probe would need over {_LONGEST_PIXEL:g} s a pixel. Allow more noise (tesla), "
-        "or check count_rate (1/s) and the line (Hz)."
+        "or check count_rate (1/s) and the linewidth (Hz)."
     )
 
 

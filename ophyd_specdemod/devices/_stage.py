@@ -198,7 +198,7 @@ class Stage(Instrument):
         with self._one_move:
             self._ramp(dict(enumerate(path[0])), stops, run_in)
             if not self._play_unless_stopped(stops, path, step_time, with_counter=True):
-                raise InstrumentError(f"{self.name}: stopped on the way to the line's start.")
+                raise InstrumentError(f"{self.name}: stopped on the way to the row's start.")
             self._on_line, self.__target = True, path[-1].copy()
 
     def finish_line(self) -> None:
@@ -206,7 +206,7 @@ class Stage(Instrument):
         timeout = max(self.__lands - time.perf_counter(), 0) + _TIMEOUT_MARGIN
         with errors_named(self.name):
             if not (self._on_line and self._wait(timeout)):
-                raise InstrumentError(f"{self.name}: the line was cut short.")
+                raise InstrumentError(f"{self.name}: the row was cut short.")
         self.__announce()
 
     def prepare(self, value: Flight) -> Status:

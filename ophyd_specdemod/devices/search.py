@@ -115,7 +115,7 @@ def learn(acquisition: Acquisition, seen: Sighting) -> None:
     acquisition.move_window(home)
     if line.linewidth > sweep.span:
         _log.warning(
-            "The line looks %.3g MHz wide, more than the span, so fields will be poor. Lower "
+            "The dip looks %.3g MHz wide, more than the span, so fields will be poor. Lower "
             "power, raise span, or run find_resonance while the field is still.",
             line.linewidth / 1e6,
         )

@@ -164,6 +164,6 @@ def whole_sweeps(seconds: float, sweep_rate: float) -> int:
     if seconds > MAX_INTEGRATION_TIME:
         raise ValueError(
             f"An integration time of {seconds:g} s is over the limit of "
-            f"{MAX_INTEGRATION_TIME:g} s. Take several shorter samples."
+            f"{MAX_INTEGRATION_TIME:g} s. Take several shorter measurements."
         )
     return round(seconds * sweep_rate)

@@ -14,7 +14,7 @@ def check_wiring(setup: Setup) -> None:
     if stage.get("driver") == "ni":
         if counter.get("driver") not in _ON_A_BOARD:
             raise ValueError(
-                "the 'ni' stage starts each line on the bin clock of the 'ni' [counter], so needs "
+                "the 'ni' stage starts each row on the bin clock of the 'ni' [counter], so needs "
                 "it. With another counter, use 'epics' motors or positioners of your own."
             )
         _distinct("stage", {f"{axis}.channel": stage[axis].channel for axis in "xy"})

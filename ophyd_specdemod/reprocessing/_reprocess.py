@@ -262,7 +262,7 @@ def _emit(
     events: Iterator[Values],
 ) -> str:
     if (first := next(events, None)) is None:
-        raise ValueError(f"{source} holds too few lines to reprocess.")
+        raise ValueError(f"{source} holds too few rows to reprocess.")
     detector, old = source.detector, source.descriptor
 
     def data_of(values: Values) -> Values:

@@ -31,7 +31,7 @@ def load_image(run: Any, *, frames: bool = False, register: bool = True) -> "xar
     parts = StoredRun(run).parts()
     first = next((part for part in parts if part.stream is not None), None)
     if first is None:
-        raise ValueError(f"{parts[0]} ended before its first line, so it has no image.")
+        raise ValueError(f"{parts[0]} ended before its first row, so it has no image.")
     builder = image_builder(first.start, first.descriptor, register=register)
     if builder is None:
         raise ValueError(
