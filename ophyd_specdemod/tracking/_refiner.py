@@ -51,7 +51,7 @@ class Refiner:
         terms, self._terms = self._terms, None
         if terms is None:
             return
-        miss = (seen - self._rough) / self._spacing - self._weights @ terms
+        miss = (seen - self._rough) / self._spacing - float(self._weights @ terms)
         miss = min(max(miss, -_SMOOTH), _SMOOTH)
         self._variance += _LEARNING_RATE * (miss**2 - self._variance)
         direction = self._doubt @ terms

@@ -71,4 +71,4 @@ def is_image(start: Mapping[str, Any]) -> bool:
 def label(start: Mapping[str, Any]) -> str:
     began = datetime.fromtimestamp(start["time"]).strftime("%d %b %H:%M")
     what = "reprocessed" if "source" in start.get(METADATA_KEY, {}) else start.get("sample")
-    return f"{start.get('scan_id', '?')}  {began}  {what or start['uid'][:8]}"
+    return f"{start.get('scan_id', '-')}  {began}  {what or start['uid'][:8]}"
