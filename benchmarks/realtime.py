@@ -46,10 +46,11 @@ def duty(RE, store):
         )
         run = store.db[-1]
         image = load_image(run)
-        elapsed = run.stop["time"] - run.start["time"] - float(image.repair_time.sum())
+        elapsed = run.stop["time"] - run.start["time"]
         print(
             f"{rate:6} px/s, {name} {tracking:8}: counting {lines * 1000 / rate / elapsed:.1%} "
-            f"of the time, {float(image.sweeps.mean()) * rate / sweeps:.1%} of the sweeps kept, "
+            f"of the time, repairing {float(image.repair_time.sum()) / elapsed:.1%}, "
+            f"{float(image.sweeps.mean()) * rate / sweeps:.1%} of the sweeps kept, "
             f"{float(image.valid.mean()):.1%} valid"
         )
         plt.close("all")
