@@ -14,6 +14,9 @@ from ._tracker import Aim, Moves, SearchRange
 
 # A pixel that a sweep misses is measured again, so it costs no more than this many sawtooths.
 _MISSED = 6.0
+# The narrowest sweep hardly proves a dip, so it is played only while recent visits have: by this
+# log-likelihood, of which each visit keeps a share. Tuned for valid pixels at 7 and 10 ms.
+_LEAST_PROOF, _PROOF_KEPT = 8.0, 0.8
 
 
 class AdaptiveTracker(BayesTracker):
@@ -27,14 +30,17 @@ class AdaptiveTracker(BayesTracker):
     def restart(self, frequency: float, guide: Floats | None = None) -> None:
         super().restart(frequency, guide)
         self._refiner.forget()
+        self._proof = 0.0
 
     def aim(self, now: Aim, moves: Moves) -> Aim:
         model = self._model
         if not (self.locked and model.tables):
             return super().aim(now, moves)
         mean, frequencies, belief = self._refined()
-        tables = range(model.usual_table, len(model.tables) + 1)
-        options = {now: 0.0}
+        tables = list(range(model.usual_table, len(model.tables) + 1))
+        if len(model.tables) > 1 and self._proof < _LEAST_PROOF:
+            tables.remove(1)
+        options = {now: 0.0} if now.table in tables else {}
         for table in tables:
             options.setdefault(Aim(mean, table), moves.retune_loss)
             windows = moves.windows(table)
@@ -49,7 +55,8 @@ class AdaptiveTracker(BayesTracker):
             return aims[best] if wide.center == now.center else wide
         return aims[best]
 
-    def _weighed(self, likelihood: Floats, peak: float) -> None:
+    def _weighed(self, likelihood: Floats, peak: float, proof: float) -> None:
+        self._proof = _PROOF_KEPT * self._proof + proof
         if self.locked:
             self._refiner.learn(self._lattice.summit(likelihood, peak))
         else:

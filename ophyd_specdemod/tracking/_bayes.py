@@ -84,7 +84,8 @@ class BayesTracker:
         lattice = self._lattice
         likelihood, flat = lattice.likelihood(spectrum, aim, self._model)
         evidence, by_mode, by_frequency = _weigh(self._belief, likelihood)
-        self._credit = min(max(self._credit + math.log(evidence / flat), 0.0), _MOST_CREDIT)
+        proof = math.log(evidence / flat)
+        self._credit = min(max(self._credit + proof, 0.0), _MOST_CREDIT)
         if sweeps:
             self._sample_time = max(self._sample_time, sweeps / self._model.sweep.rate)
             brightness = int(spectrum.sum()) / sweeps
@@ -102,13 +103,14 @@ class BayesTracker:
             self._last_seen = peak
             wanted = 0.95 * by_mode + 0.05 / len(_STEPS)
             self._weights += _LEARNING_RATE * (wanted - self._weights)
-        self._weighed(likelihood, peak)
+        self._weighed(likelihood, peak, proof)
         if self.locked:
             self._follow(peak)
         self._predict()
 
-    def _weighed(self, likelihood: Floats, peak: float) -> None:
-        """For subclasses: a visit's likelihood on the lattice, and the belief's peak after it."""
+    def _weighed(self, likelihood: Floats, peak: float, proof: float) -> None:
+        """For subclasses: a visit's likelihood on the lattice, the belief's peak after it, and its
+        log-likelihood over flat light."""
 
     def aim(self, now: Aim, moves: Moves) -> Aim:
         return Aim(self._center(now.center, moves.dead), self._model.usual_table)

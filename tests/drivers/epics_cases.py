@@ -45,7 +45,7 @@ def ioc():
             state = {name: getattr(self, name).value for name in ("frequency", "power", "output")}
             state[instance.pvspec.attr] = value
             bench = ioc.bench
-            bench.lo_is_mixed = True
+            bench.lo_is_mixed, bench.iq_band = True, np.inf
             bench.lo_frequency.change(bench.now, state["frequency"] * 1e6)
             bench.lo_milliwatts.change(bench.now, state["output"] * 10 ** (state["power"] / 10))
             return value

@@ -24,12 +24,16 @@ def skewed(seed=0, flaws=SKEWED, **options):
 
 
 def error_left(RE, docs, scope, reach=2.5):
-    """The RMS error of a row, with so much light that only the systematic one shows."""
+    """The systematic error of a row with a great deal of light: its RMS error, less the noise."""
     scope.world.probe = replace(scope.world.probe, count_rate=4e8)
     RE(raster_scan(scope.detector, scope.stage, (-reach, reach, 60), (0, 0, 1), progress=False))
     image = docs.image()
     assert image.valid.mean() > 0.95
-    return rms((image.field - 100e-6 * image.x).values[image.valid.values])
+    error, noise = (
+        rms(values.values[image.valid.values])
+        for values in (image.field - 100e-6 * image.x, image.field_error)
+    )
+    return np.sqrt(max(error**2 - noise**2, 0))
 
 
 @cache
