@@ -46,7 +46,7 @@ def test_the_shell_says_how_to_get_ipython(tmp_path, monkeypatch, capsys):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_following_an_afm_is_as_good_as_flying_and_scan_numbers_go_on(tmp_path, capsys):
     errors = []
     for setup in (PLAIN, AFM):

@@ -73,7 +73,7 @@ def test_triggers_give_a_signed_gradient(RE, docs, transition):
     assert docs.of("descriptor")[0]["data_keys"]["nv_gradient"]["units"] == "T/m"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("tracking", ["off", "bayes"])
 def test_hematite_gives_the_derivative_of_its_field(RE, docs, tracking):
     scope = swinging("hematite", tracking=tracking)

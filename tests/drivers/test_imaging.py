@@ -10,7 +10,7 @@ from ophyd_specdemod.sim import Sample, simulated_microscope
 from tests.fakes.rack import FM_WITH_PHOTODIODE, PHOTODIODE, SHARED_REFERENCE, TIME_TAGGER
 from tests.support import rms
 
-SLOW = pytest.mark.slow
+SLOW, EXHAUSTIVE = pytest.mark.slow, pytest.mark.exhaustive
 
 
 def waves(peak):
@@ -32,10 +32,10 @@ def errors(RE, docs, scope, field, rows, **settings):
     [
         pytest.param(0.25e-3, 8, "off", "hop", None, id="fixed, small"),
         pytest.param(1.2e-3, 8, "bayes", "hop", None, id="hopping, small"),
-        pytest.param(0.25e-3, 40, "off", "hop", None, id="fixed", marks=SLOW),
+        pytest.param(0.25e-3, 40, "off", "hop", None, id="fixed", marks=EXHAUSTIVE),
         pytest.param(0.25e-3, 40, "off", "hop", SHARED_REFERENCE, id="reference", marks=SLOW),
-        pytest.param(1.2e-3, 40, "bayes", "hop", None, id="hopping", marks=SLOW),
-        pytest.param(1.2e-3, 40, "bayes", "lo", None, id="retuning", marks=SLOW),
+        pytest.param(1.2e-3, 40, "bayes", "hop", None, id="hopping", marks=EXHAUSTIVE),
+        pytest.param(1.2e-3, 40, "bayes", "lo", None, id="retuning", marks=EXHAUSTIVE),
     ],
 )
 def test_drivers_image_as_well_as_the_simulator(
@@ -84,8 +84,9 @@ MODES = {
     [
         ("FM", "tracked", 4),
         ("photodiode", "fixed", 4),
-        *(pytest.param("AWG", mode, 12, marks=SLOW) for mode in ("triangle", "adaptive", "both")),
-        *(pytest.param("FM", mode, 12, marks=SLOW) for mode in MODES),
+        pytest.param("AWG", "adaptive", 12, marks=SLOW),
+        *(pytest.param("AWG", mode, 12, marks=EXHAUSTIVE) for mode in ("triangle", "both")),
+        *(pytest.param("FM", mode, 12, marks=EXHAUSTIVE) for mode in MODES),
         *(pytest.param("photodiode", mode, 12, marks=SLOW) for mode in ("fixed", "tracked")),
         pytest.param("FM and photodiode", "adaptive", 12, marks=SLOW),
     ],
@@ -121,9 +122,9 @@ def test_every_rack_and_sweep_images_as_well_as_the_simulator(RE, docs, rack, na
 @pytest.mark.parametrize(
     ("peak", "tracking", "actuator"),
     [
-        pytest.param(0.25e-3, "off", "hop", id="fixed"),
+        pytest.param(0.25e-3, "off", "hop", id="fixed", marks=EXHAUSTIVE),
         pytest.param(1.2e-3, "bayes", "hop", id="hopping"),
-        pytest.param(1.2e-3, "bayes", "lo", id="retuning"),
+        pytest.param(1.2e-3, "bayes", "lo", id="retuning", marks=EXHAUSTIVE),
     ],
 )
 def test_time_tagger_images_as_well_as_the_ni_counter(RE, docs, rack, peak, tracking, actuator):

@@ -60,7 +60,7 @@ def test_replay_draws_the_live_picture_and_overwrites_only_if_told(RE, scope, st
     assert "No single run" in specdemod("replay", "--run", "nonsense", status=1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_replay_chooses_the_figure_of_the_plan(RE, scope, store, specdemod, tmp_path):
     RE(sensitivity_benchmark(scope.detector, [30e6], [0.01, 0.02], 20), store)
     specdemod("replay", "--figure", "noise.svg")
@@ -70,7 +70,7 @@ def test_replay_chooses_the_figure_of_the_plan(RE, scope, store, specdemod, tmp_
     assert "Time (s)" in (tmp_path / "trace.svg").read_text("utf-8")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_replay_joins_a_resumed_scan(RE, scope, store, specdemod):
     def fail(name, doc):
         if name == "event" and doc["seq_num"] == 2:

@@ -101,9 +101,10 @@ def test_runs_wait_in_the_spool_for_the_next_opening(tiled, tmp_path, RE, docs, 
 
 
 @pytest.mark.slow
-def test_any_valid_run_comes_back_equal_from_postgresql(tiled, tmp_path):
+@pytest.mark.parametrize("examples", [3, pytest.param(20, marks=pytest.mark.exhaustive)])
+def test_any_valid_run_comes_back_equal_from_postgresql(tiled, tmp_path, examples):
     with open_store(tiled.url, api_key=tiled.key, spool=tmp_path) as store:
-        check_random_runs(store, examples=20)
+        check_random_runs(store, examples)
 
 
 @pytest.mark.slow

@@ -82,7 +82,7 @@ def test_one_dip_is_found_within_its_error(analyze, kind):
     assert abs(next(pulls(analyze, kind, [0]))) < 3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ONE_DIP)
 def test_error_bars_match_the_scatter(analyze, kind):
     found = np.array(list(pulls(analyze, kind, range(50))))
@@ -181,7 +181,7 @@ def test_drift_under_noise_is_seldom_taken_for_a_dip(analyze):
     assert sum(analyze(WIDE, drift).valid for drift in drifts) <= 2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_noise_is_seldom_taken_for_a_dip(analyze):
     white = sum(analyze(MEGAHERTZ, 100 + noise(58, seed)).valid for seed in range(200))
     filtered = sum(analyze(WIDE, 100 + wandering(200, 0.8, seed)).valid for seed in range(30))

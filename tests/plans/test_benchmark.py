@@ -79,7 +79,7 @@ def test_a_stored_run_replays(RE, scope, store):
     assert len(again.figure.axes) == 3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_command_prints_and_draws(tmp_path):
     command = "-m", "ophyd_specdemod", "benchmark", "--spans", "30e6", "--times"
     refused = python(*command, "1e-6", cwd=tmp_path)

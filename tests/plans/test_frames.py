@@ -239,7 +239,7 @@ def test_a_resumed_scan_goes_on_to_its_target(RE, store):
         RE(resume_raster(scope.detector, scope.stage, run))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_demo_and_its_exports(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert not main(["demo", "--frames", "3", "--shape", "16x16", "--rate", "250"])

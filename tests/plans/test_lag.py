@@ -207,7 +207,7 @@ def test_a_stepped_scan_has_no_lag_to_correct(RE, scope, store):
         again(store.db[uid], lag=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_commands_correct_a_scan_and_draw_a_calibration(RE, store, capsys, tmp_path):
     scope, data = lagging(), ["--data", str(store.location)]
     (uid,) = RE(raster(scope), store)

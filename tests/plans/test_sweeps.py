@@ -150,7 +150,14 @@ def test_what_cannot_work_is_refused_before_anything_moves(RE, settings, said):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [ADAPTIVE, BOTH | ADAPTIVE, {"sweep_shape": "triangle"}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        pytest.param(ADAPTIVE, marks=pytest.mark.exhaustive),
+        BOTH | ADAPTIVE,
+        pytest.param({"sweep_shape": "triangle"}, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_stored_runs_reprocess_exactly(RE, store, settings):
     scope = microscope(settings)
     plans = raster(scope, rows=4, retrace=True), time_trace(scope.detector, 1, progress=False)

@@ -28,7 +28,7 @@ class Panel:
         }
 
 
-@pytest.mark.parametrize("examples", [3, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [3, pytest.param(30, marks=pytest.mark.exhaustive)])
 def test_any_valid_run_comes_back_equal(store, examples):
     check_random_runs(store, examples)
 

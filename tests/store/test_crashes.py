@@ -86,8 +86,8 @@ MOMENTS = {
 @pytest.mark.parametrize(
     ("moment", "children"),
     [
-        ("at the first line", False),
-        ("as the catalog is made", True),
+        pytest.param("at the first line", False, marks=pytest.mark.exhaustive),
+        pytest.param("as the catalog is made", True, marks=pytest.mark.exhaustive),
         ("amid the first batch", True),
         ("with lines in the catalog", False),
     ],

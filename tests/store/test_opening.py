@@ -54,7 +54,7 @@ def test_a_wait_says_what_it_is_for(monkeypatch, caplog, notable):
     until(lambda: set(threading.enumerate()) <= threads)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_read_after_many_runs_waits_for_its_own_and_a_list_not_for_tiled(RE, tmp_path, caplog):
     from tiled.queries import Key
 

@@ -156,8 +156,10 @@ def test_what_stays_lost_is_not_valid_and_costs_little(RE, docs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cri3_20180204", "cri3_20180622"])
-@pytest.mark.parametrize("rate", [100, 500])
+@pytest.mark.parametrize(
+    "name", ["cri3_20180204", pytest.param("cri3_20180622", marks=pytest.mark.exhaustive)]
+)
+@pytest.mark.parametrize("rate", [100, pytest.param(500, marks=pytest.mark.exhaustive)])
 def test_measured_maps(RE, docs, measured, name, rate):
     truth = np.load(measured / "cri3" / f"{name}.npy")
     scope = simulated_microscope(sample=truth, bias=3.5e-3)

@@ -117,7 +117,7 @@ def test_the_zoom_of_a_turned_adaptive_scan_finds_the_same_field(RE, store, scan
     assert abs(np.mean(docs.column("nv_field")[::2, ::2] - before)) < 12e-6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_both_transitions_swept_downwards_and_counted_late(store, scan):
     scope = simulated_microscope(0, sample=FLAT, probe=BRIGHT, delay=130e-6)
     for name, value in {"direction": "down", "delay": 130e-6, "transition": "both"}.items():
@@ -129,7 +129,7 @@ def test_both_transitions_swept_downwards_and_counted_late(store, scan):
         assert one.frequency[one.fit.argmin("bin")] == pytest.approx(resonance, abs=1e6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_reprocessed_run_shows_its_sources_photons(store, plain):
     run, spectra = store.client[plain[0]], plain[1]
     viewer = view(store, reprocess(run, store, binning=2, progress=False))
@@ -204,7 +204,7 @@ def test_frames_that_drift(store, scan, docs):
     np.testing.assert_array_equal(counts(viewer.pick(4, 3)), docs.column("nv_spectrum")[23, 4])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_frame_that_the_afm_scanned_downwards(RE, store, slope, docs):
     afm = SimulatedAFM(slope)
     (uid,) = RE(follow_scan(slope.detector, afm, (0, 7, 8), (2, 0, 3), 100, progress=False), store)
