@@ -67,7 +67,9 @@ def test_the_afm_example_passes_its_check(capsys):
 
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="elsewhere os.kill ends the process")
-@pytest.mark.parametrize("setup", [PLAIN, AFM], ids=["stage", "AFM"])
+@pytest.mark.parametrize(
+    "setup", [PLAIN, pytest.param(AFM, marks=pytest.mark.exhaustive)], ids=["stage", "AFM"]
+)
 def test_ctrl_c_keeps_the_rows_and_switches_off(tmp_path, monkeypatch, capsys, setup):
     from ophyd_specdemod.callbacks import LiveFieldImage
 

@@ -271,7 +271,9 @@ def test_refusals_come_before_anything_happens(RE, scope):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", ["sawtooth", "adaptive"])
+@pytest.mark.parametrize(
+    "shape", [pytest.param("sawtooth", marks=pytest.mark.exhaustive), "adaptive"]
+)
 def test_live_image_storage_reprocessing_and_export(RE, docs, store, tmp_path, shape):
     scope = simulated_microscope()
     scope.detector.sweep_shape.put(shape)

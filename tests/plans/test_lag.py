@@ -181,7 +181,11 @@ def again(run, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("allowed", "transition", "options"),
-    [(0, "lower", {}), (0, "lower", {"snake": False}), (0.01, "both", {"retrace": True})],
+    [
+        (0, "lower", {}),
+        (0, "lower", {"snake": False}),
+        pytest.param(0.01, "both", {"retrace": True}, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_reprocessing_puts_the_rows_back(RE, store, allowed, transition, options):
     scope = lagging(0.024, "piezo_delay", probe=BRIGHT)

@@ -34,7 +34,7 @@ def test_example_passes_the_check(capsys, name, finding):
     assert f"pass  {finding}" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("rows", [20, pytest.param(100, marks=SLOW)])
+@pytest.mark.parametrize("rows", [20, pytest.param(100, marks=pytest.mark.exhaustive)])
 def test_examples_image_as_well_as_the_first(RE, docs, rows):
     found = {}
     for name in ("simulated", "simulated-fm", "simulated-photodiode"):
