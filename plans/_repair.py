@@ -22,9 +22,11 @@ _SURE = 0.98
 # Log-likelihood ratios of its own. At 10 ms on the imaging probe, over 95 % of the pixels that
 # the dip has left fall below the first.
 _WEAK, _SELF_EVIDENT = 1.0, 3.0
-# A pixel looks bright if it has gained this share of the light that its dip should take. The
-# share grows to the second where the row's light is uneven, to stand out by so many deviations.
-_BRIGHT, _STANDS_OUT, _NEIGHBOURS = (0.4, 0.7), 3.0, 4
+# A pixel looks bright if it has gained this share of the light that its dip should take. Where
+# the row's light is uneven, that rises by so many of its deviations, up to the second share.
+_BRIGHT, _DEVIATIONS, _NEIGHBOURS = (0.4, 0.7), 2.0, 4
+# The light counts as even up to this many times the variance of shot noise.
+_SHOT_NOISE = 1.5
 
 
 def light_along(series: Series) -> Floats | None:
@@ -33,6 +35,13 @@ def light_along(series: Series) -> Floats | None:
     if 2 * len(known) < len(pixels):
         return None
     return np.asarray(np.interp(pixels, known, series.result.count_rate[known]))
+
+
+def _stands_out(light: Floats) -> tuple[Floats, float]:
+    """The log of each pixel's light over that of its dimmer neighbours, and the scatter of that."""
+    near = sliding_window_view(np.pad(light, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
+    gained = np.log(light / np.quantile(near, 0.3, axis=1))
+    return gained, float(np.ptp(np.quantile(gained, [0.16, 0.84]))) / 2
 
 
 @dataclass
@@ -91,16 +100,17 @@ class Repairer:
         why this only chooses what to measure again, and never what is valid."""
         visits, rate = series.visits, np.maximum(series.result.count_rate, 1e-9)
         seconds = np.maximum(visits.sweeps, 1) / self.scanner.settings.sweep.rate
-        dimming = visits.spectrum.sum(1) / (rate * seconds)
+        photons = np.maximum(visits.spectrum.sum(1), 1)
+        gained, scatter = _stands_out(rate)
         if self.light_above is not None:
-            # Hills of the sample go on from row to row.
-            rate = rate / self.light_above
-        near = sliding_window_view(np.pad(rate, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
-        gained = np.log(rate / np.quantile(near, 0.3, axis=1))
-        lower, middle, upper = np.quantile(gained, [0.16, 0.5, 0.84])
-        taken = -np.log(np.clip(dimming, 1e-9, 1))
-        usual = middle + _STANDS_OUT * (upper - lower) / 2
-        return np.asarray(gained > np.clip(usual, *np.multiply.outer(_BRIGHT, taken)))
+            # Hills of the sample go on from row to row. Without hills, that row only adds noise.
+            gained, scatter = min(
+                (gained, scatter), _stands_out(rate / self.light_above), key=lambda pair: pair[1]
+            )
+        uneven = np.sqrt(max(scatter**2 - _SHOT_NOISE / np.median(photons), 0))
+        taken = -np.log(np.minimum(photons / (rate * seconds), 1))
+        least, most = np.multiply.outer(_BRIGHT, taken)
+        return np.asarray(gained > np.minimum(least + _DEVIATIONS * uneven, most))
 
     def _repair_gap(self, gap: list[int], visits: Visits, known: Floats) -> Plan[None]:
         """Work inward from each end until a search fails: the rest may have no dip at all."""
