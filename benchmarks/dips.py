@@ -25,8 +25,9 @@ def main(first=20_000, spectra=1500):
 
         seeds = np.arange(first, first + spectra)
         right, off = np.array([judged(analyze, seed) for seed in seeds]).T
-        print(f"Right number of dips: {right.mean():.1%}; not for seeds {seeds[~right]}")
-        print(f"Valid, yet over five error bars off: {off.mean():.2%}; seeds {seeds[off]}")
+        print(f"Right number of dips: {right.mean():.1%}")
+        print(f"Valid, yet over five error bars off: {off.mean():.2%}")
+        print(f"Seeds with a wrong count: {seeds[~right]}; off: {seeds[off]}", file=sys.stderr)
         print(f"CPU time a spectrum: {(time.process_time() - began) / spectra:.2f} s")
 
         table(path, MEGAHERTZ, *photon_sweeps([2868]))
