@@ -24,7 +24,7 @@ _SURE = 0.98
 _WEAK, _SELF_EVIDENT = 1.0, 3.0
 # A pixel looks bright if it has gained this share of the light that its dip should take. Where
 # the row's light is uneven, that rises by so many of its deviations, up to the second share.
-_BRIGHT, _DEVIATIONS, _NEIGHBOURS = (0.4, 0.7), 2.0, 4
+_BRIGHT, _DEVIATIONS, _NEIGHBOURS = (0.5, 0.7), 2.0, 4
 # The light counts as even up to this many times the variance of shot noise.
 _SHOT_NOISE = 1.5
 
