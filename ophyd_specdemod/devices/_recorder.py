@@ -101,10 +101,14 @@ class TrackingRecorder(Recorder):
                 steering.steer(self.sweeps_read, sweeps)
             end = self.sweeps_read + sweeps
             aim, run = steering.longest(self.sweeps_read, end)
-            kept = self._fold_until(end - lead, run, visits, index)
+            early, decided = steering.head_start(sweeps), None
+            kept = self._fold_until(end - lead - early, run, visits, index)
             visits.locked[index] = steering.observe(visits.spectrum[index], kept, aim, self.model)
+            if early:
+                decided = steering.decide(sweeps)
+                kept += self._fold_until(end - lead, run, visits, index)
             if lead:
-                steering.steer(self.sweeps_read, sweeps)
+                steering.steer(self.sweeps_read, sweeps, decided)
                 kept += self._fold_until(end, steering.within(aim, end - lead, end), visits, index)
             visits.center[index], visits.sweep_table[index] = aim or self._microwaves.aim
             visits.sweeps[index] = kept

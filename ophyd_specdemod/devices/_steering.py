@@ -12,6 +12,8 @@ from .microwaves import Microwaves
 
 # How fast it learns how many sweeps a hop costs, and forgets it without one.
 _LEARNING_RATE, _FORGETTING = 0.1, 0.03
+# Once hops cost this many sweeps each, deciding is taken to be what makes them late.
+_LATE = 0.15
 
 
 class _Stretch(NamedTuple):
@@ -32,7 +34,7 @@ class Steering:
         self._counter, self._microwaves, self._tracker = counter, microwaves, tracker
         self._sweep = microwaves.settings.sweep
         self._stretches = [_Stretch(0, microwaves.aim)]
-        self._hop_loss = 0.0
+        self._hop_loss, self._late = 0.0, False
 
     def lead(self, sweeps: int) -> int:
         """How many sweeps before a visit's end to `steer`, for a hop to land between visits.
@@ -43,6 +45,11 @@ class Steering:
             return 0
         lead = max(math.ceil(self._microwaves.hop_time * self._sweep.rate), 1)
         return lead if 2 * lead <= sweeps else 0
+
+    def head_start(self, sweeps: int) -> int:
+        """How many sweeps before the `lead` to `decide`, so that the command is not held up."""
+        lead = self.lead(sweeps)
+        return int(self._late and 0 < lead <= sweeps / 2 - 1)
 
     def longest(self, begin: int, end: int) -> tuple[Aim | None, range]:
         """The longest run among these sweeps that is sure to share one window."""
@@ -63,15 +70,20 @@ class Steering:
         self._tracker.observe(spectrum, sweeps, aim or self._microwaves.aim)
         return self._tracker.locked
 
-    def steer(self, read: int, sweeps: int) -> None:
+    def decide(self, sweeps: int) -> Aim:
+        """The window that the tracker asks for, with visits of `sweeps` each."""
+        microwaves, rate = self._microwaves, self._sweep.rate
+        usual = microwaves.hop_time + 1 / rate if microwaves.hop_step else microwaves.settle_time
+        losses = self._hop_loss / sweeps, (microwaves.settle_time * rate + 1) / sweeps
+        moves = Moves(usual * rate / sweeps, microwaves.windows, *losses)
+        return self._tracker.aim(microwaves.aim, moves)
+
+    def steer(self, read: int, sweeps: int, decided: Aim | None = None) -> None:
         """Move as the tracker asks, with `read` sweeps read and visits of `sweeps` each."""
         if read <= self._stretches[-1].first:
             return
         microwaves, rate, bins = self._microwaves, self._sweep.rate, self._sweep.bins
-        usual = microwaves.hop_time + 1 / rate if microwaves.hop_step else microwaves.settle_time
-        losses = self._hop_loss / sweeps, (microwaves.settle_time * rate + 1) / sweeps
-        old = microwaves.aim
-        wanted = self._tracker.aim(old, Moves(usual * rate / sweeps, microwaves.windows, *losses))
+        old, wanted = microwaves.aim, decided or self.decide(sweeps)
         if not microwaves.must_move(wanted):
             # Only a hop shows what hops cost, so one late hop must not prevent all others.
             self._hop_loss *= 1 - _FORGETTING
@@ -92,6 +104,7 @@ class Steering:
             boundary = read + self.lead(sweeps)
             lost = min(max(landed, boundary) - min(unsure, boundary), sweeps)
             self._hop_loss += _LEARNING_RATE * (lost - self._hop_loss)
+            self._late |= self._hop_loss > _LATE
 
     def _runs(self, begin: int, end: int) -> list[tuple[Aim | None, range]]:
         ends = [stretch.first for stretch in self._stretches[1:]] + [end]

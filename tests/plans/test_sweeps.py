@@ -11,6 +11,7 @@ from ophyd_specdemod.demod import LineShape
 from ophyd_specdemod.plans import raster_scan, time_trace
 from ophyd_specdemod.sim import Flaws, Probe, Sample, simulated_microscope
 from ophyd_specdemod.tracking import sweep_tables
+from ophyd_specdemod.tracking._adaptive import AdaptiveTracker
 from tests.support import FLAT, HZ_PER_TESLA, SWEEP, microwaves_on, rms
 
 ADAPTIVE, BOTH = {"sweep_shape": "adaptive"}, {"transition": "both"}
@@ -87,6 +88,21 @@ def test_slow_scans_of_a_smooth_field_come_near_the_limit_of_7_microtesla(RE, do
 def test_hills_of_brightness_are_not_taken_for_a_lost_dip(RE, docs):
     RE(raster(microscope(ADAPTIVE, flaws=Flaws(topography=0.15))))
     assert docs.image().repaired[1:].mean() < 0.015
+
+
+def test_a_computer_that_is_slow_to_decide_loses_few_sweeps_to_hops(RE, docs, monkeypatch):
+    scope, aim = microscope(ADAPTIVE), AdaptiveTracker.aim
+
+    def slowly(*arguments):
+        scope.counter.sleep(0.7e-3)
+        return aim(*arguments)
+
+    monkeypatch.setattr(AdaptiveTracker, "aim", slowly)
+    RE(raster(scope, rows=3, rate=200))
+    image = docs.image()
+    assert (image.center.diff("x") != 0).mean() > 0.5
+    assert image.sweeps.where(~image.repaired).mean() > 4.9
+    assert rms(error_of(image, scope)) < 48e-6
 
 
 def test_adaptive_sweeps_notice_jumps(RE, docs):
