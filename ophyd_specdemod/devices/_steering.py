@@ -12,7 +12,7 @@ from .microwaves import Microwaves
 
 # How fast it learns how many sweeps a hop costs, and forgets it without one.
 _LEARNING_RATE, _FORGETTING = 0.1, 0.03
-# Once hops cost this many sweeps each, deciding is taken to be what makes them late.
+# In sweeps: once hops cost this much and their commands are this late, deciding must begin earlier.
 _LATE = 0.15
 
 
@@ -104,7 +104,8 @@ class Steering:
             boundary = read + self.lead(sweeps)
             lost = min(max(landed, boundary) - min(unsure, boundary), sweeps)
             self._hop_loss += _LEARNING_RATE * (lost - self._hop_loss)
-            self._late |= self._hop_loss > _LATE
+            behind = self._counter.elapsed_bins() / bins - read
+            self._late |= min(self._hop_loss, behind) > _LATE
 
     def _runs(self, begin: int, end: int) -> list[tuple[Aim | None, range]]:
         ends = [stretch.first for stretch in self._stretches[1:]] + [end]

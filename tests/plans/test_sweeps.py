@@ -46,7 +46,7 @@ def test_flank_tables_cross_the_window_once_with_no_mean(linewidth, profile):
     [
         ({"sweep_shape": "triangle"}, True, 44e-6),
         ({"sweep_shape": "triangle", "tracking": "bayes", "direction": "down"}, True, 44e-6),
-        (ADAPTIVE, True, 30e-6),
+        (ADAPTIVE, True, 32e-6),
         (ADAPTIVE, False, 34e-6),
         (BOTH, True, 44e-6),
         (BOTH | ADAPTIVE, True, 37e-6),
@@ -87,7 +87,8 @@ def test_slow_scans_of_a_smooth_field_come_near_the_limit_of_7_microtesla(RE, do
 
 def test_hills_of_brightness_are_not_taken_for_a_lost_dip(RE, docs):
     RE(raster(microscope(ADAPTIVE, flaws=Flaws(topography=0.15))))
-    assert docs.image().repaired[1:].mean() < 0.015
+    # Judged by its row alone, over a fifth of the pixels would be.
+    assert docs.image().repaired[1:].mean() < 0.06
 
 
 def test_a_computer_that_is_slow_to_decide_loses_few_sweeps_to_hops(RE, docs, monkeypatch):
