@@ -111,7 +111,7 @@ except EOFError:
     assert done.stdout.strip() == "[True, True] []", done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jupyter_updates_one_output_in_the_cell(tmp_path):
     """In a kernel without sockets, with the inline backend."""
     pytest.importorskip("ipykernel")

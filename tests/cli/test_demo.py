@@ -83,7 +83,7 @@ def test_a_map_beyond_the_usual_search_range(tmp_path, capsys, offset):
     assert "Over 15 MHz off" not in output
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_calibrating_mends_the_imperfect_microscope(tmp_path, capsys):
     def report(*options):
         common = ["--imperfect", "--shape", "16x60", "--rate", "10", "--data", str(tmp_path)]

@@ -62,7 +62,7 @@ def test_other_sources_and_formats(tmp_path, source, out):
     assert expected in (tmp_path / out).read_bytes()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stored_scan_of_a_turned_region_brings_its_geometry(RE, store, monkeypatch, capsys):
     Path("setup.toml").write_text(SETUP, "utf-8")
     scope = load_microscope("setup.toml")

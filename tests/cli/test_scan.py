@@ -91,7 +91,7 @@ def test_ctrl_c_keeps_the_rows_and_switches_off(tmp_path, monkeypatch, capsys, s
     assert image.attrs["exit_status"] == "abort"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_shell_measures_and_closes_safely(tmp_path, monkeypatch):
     pytest.importorskip("IPython")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))

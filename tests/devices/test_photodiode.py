@@ -62,7 +62,7 @@ def test_bright_probe_has_honest_error_bars(RE, docs, count_rate, noise):
     assert pulls is None or 0.7 < rms(pulls) < 1.4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_clipped_pixels_are_not_valid_live_or_reprocessed(RE, docs, store, caplog):
     scope = microscope(with_patch(21.0), 1e8)
     RE.subscribe(store)

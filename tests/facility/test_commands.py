@@ -26,7 +26,7 @@ def specdemod(store, monkeypatch, tmp_path, capsys):
     return specdemod
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_runs_lists_the_latest_first_and_searches(RE, store, specdemod):
     samples = ["Wolfram's 100% \x1b[2J\n", "wolframite", "quartz"]
     uids = [RE(bp.count([det], 2, md={"sample": sample}), store)[0] for sample in samples]
@@ -47,7 +47,7 @@ def test_runs_lists_the_latest_first_and_searches(RE, store, specdemod):
     assert "nothing to draw" in specdemod("replay", status=1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_replay_draws_the_live_picture_and_overwrites_only_if_told(RE, scope, store, specdemod):
     live = LiveFieldImage("contrast")
     (uid,) = RE(raster_scan(scope.detector, scope.stage, (0, 1, 8), (0, 1, 3)), [store, live])

@@ -85,7 +85,7 @@ def test_a_scan_outlives_the_server_and_arrives_whole(tiled, tmp_path, RE, docs,
     assert not list(tmp_path.glob("*/journal/*"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_runs_wait_in_the_spool_for_the_next_opening(tiled, tmp_path, RE, docs, monkeypatch):
     monkeypatch.setenv("TILED_API_KEY", tiled.key)
     with open_store(tiled.url, spool=tmp_path) as store:

@@ -493,7 +493,7 @@ def test_what_the_background_shares_divides_out(tmp_path, shared):
     assert (found.read.signal, found.read.reference) == (tuple(names[::2]), tuple(names[1::2]))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_drawn_spectra_give_the_right_dips(analyze):
     right, off = np.array([judged(analyze, seed) for seed in range(240)]).T
     assert right.mean() >= 0.95

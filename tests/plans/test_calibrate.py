@@ -75,7 +75,7 @@ def test_it_removes_the_skew(RE, docs, text):
     assert error_left(RE, docs, scope) < 3e-6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("settings", "period", "probe"),
     [

@@ -189,7 +189,7 @@ def broken_off(RE, store, scope, rows, **options):
     return store.db[uids[0]]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stopped_scan_loads_resumes_reprocesses_and_exports(RE, store, tmp_path):
     scope = simulated_microscope(sample=BUMPS, probe=BRIGHT)
     run = broken_off(RE, store, scope, 15, shape=(12, 12), frames=3, angle=0, retrace=True)
@@ -225,7 +225,7 @@ def test_a_stopped_scan_loads_resumes_reprocesses_and_exports(RE, store, tmp_pat
         export_image(image, tmp_path / "image.gif")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_resumed_scan_goes_on_to_its_target(RE, store):
     scope = simulated_microscope(sample=FLAT, probe=BRIGHT)
     RE.subscribe(store)

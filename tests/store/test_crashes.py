@@ -100,7 +100,7 @@ def test_a_killed_scan_keeps_its_lines_in_a_moved_folder(tmp_path, RE, moment, c
     assert_recovered(folder.rename(tmp_path / AWKWARD), witness, resume_with=RE)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_kill_during_recovery_and_a_power_cut_lose_nothing(tmp_path):
     folder, witness = tmp_path / "data", tmp_path / "witness"
     with scanning(folder, witness, ENDLESS):
@@ -117,7 +117,7 @@ def test_a_kill_during_recovery_and_a_power_cut_lose_nothing(tmp_path):
     assert_recovered(folder, witness)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_unclosed_store_ends_whole_and_a_copy_leaves_it_alone(tmp_path, RE):
     folder, witness = tmp_path / "data", tmp_path / "witness"
     with scanning(folder, witness, 5, stderr=subprocess.PIPE, stdout=subprocess.PIPE) as scan:
@@ -137,7 +137,7 @@ def test_an_unclosed_store_ends_whole_and_a_copy_leaves_it_alone(tmp_path, RE):
     assert contents(folder) == before
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_second_process_reads_and_writes_while_a_scan_goes_on(tmp_path, RE, docs, scope):
     folder, witness = tmp_path / "data", tmp_path / "witness"
     with scanning(folder, witness, ENDLESS, pause=0.2) as scan, open_store(folder) as store:
@@ -158,7 +158,7 @@ def test_a_second_process_reads_and_writes_while_a_scan_goes_on(tmp_path, RE, do
         assert_holds(store.db[theirs], witness)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_catalogs_process_may_die_and_ignores_ctrl_c(tmp_path, RE, docs, scope):
     before = set(psutil.Process().children())
     with open_store(tmp_path) as store:
@@ -233,7 +233,7 @@ def test_a_read_only_folder_opens(small_disk, RE):
         assert len(store.db[uid].table()) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_older_tileds_catalog_is_upgraded_by_a_scan_and_not_by_a_read(tmp_path, RE):
     with open_store(tmp_path) as store:
         (uid,) = RE(bp.count([det], 2), store)
@@ -254,7 +254,7 @@ def test_an_older_tileds_catalog_is_upgraded_by_a_scan_and_not_by_a_read(tmp_pat
     assert len(list(tmp_path.glob("catalog.*.db"))) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_pause_that_leaves_the_with_block_loses_nothing(tmp_path, RE, docs, scope):
     plan = raster_scan(
         scope.detector, scope.stage, (0, 1, 9), (0, 1, 6), between_lines=bps.deferred_pause, every=3

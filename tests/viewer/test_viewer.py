@@ -164,7 +164,7 @@ def test_stock_grids_and_quick_looks(RE, store, slope, docs):
         viewer.show_run(counted)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_follows_a_scan_from_before_its_first_row_and_into_its_resumption(
     RE, store, slope, docs
 ):
