@@ -88,7 +88,7 @@ MOMENTS = {
     [
         pytest.param("at the first line", False, marks=pytest.mark.exhaustive),
         pytest.param("as the catalog is made", True, marks=pytest.mark.exhaustive),
-        ("amid the first batch", True),
+        pytest.param("amid the first batch", True, marks=pytest.mark.exhaustive),
         ("with lines in the catalog", False),
     ],
 )
