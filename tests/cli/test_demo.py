@@ -10,6 +10,7 @@ from ophyd_specdemod.sim import Sample, simulated_microscope
 from tests.support import microwaves_on, python, rms
 
 
+@pytest.mark.slow
 def test_demo_then_export_from_another_process(tmp_path):
     (tmp_path / "plans.py").write_text("raise SystemExit('the lab\\'s own plans were imported')")
     truth = np.add.outer(np.linspace(-1, 0, 12), np.linspace(0, 2, 30)) * 100e-6

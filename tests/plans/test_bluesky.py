@@ -148,6 +148,7 @@ def test_fly(RE, docs, scope):
 
 
 @pytest.mark.parametrize("pause_at", ["prepare", "kickoff", "complete"])
+@pytest.mark.slow
 def test_the_manuals_spiral_runs_pauses_and_replays(RE, docs, scope, store, pause_at):
     page = (ROOT / "docs" / "new-plan.md").read_text("utf-8")
     code, namespace, seen = page.split("```python\n")[1].split("```")[0], {}, []

@@ -86,6 +86,7 @@ def test_mending_the_lag_leaves_out_where_the_second_transitions_pass_had_not_se
     assert abs(error).max() < 15e-6
 
 
+@pytest.mark.slow
 def test_each_part_of_a_resumed_scan_is_binned_with_its_own_sweep_tables(RE, store):
     scope = simulated_microscope(sample=Sample(lambda x, y: 0 * x + 20e-6), probe=BRIGHT)
     scope.detector.sweep_shape.put("adaptive")
@@ -98,6 +99,7 @@ def test_each_part_of_a_resumed_scan_is_binned_with_its_own_sweep_tables(RE, sto
     np.testing.assert_allclose(binned.linewidth[-1], 7e6, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_scan_from_before_sweep_shapes_is_resumed_with_a_sawtooth(RE, scope, store):
     def as_released(name, doc):
         if name == "descriptor":

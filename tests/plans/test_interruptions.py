@@ -168,6 +168,7 @@ def test_a_lasting_fault_fails_the_run_by_name(RE, docs, scope, fault, message):
     assert_whole(docs, scope)
 
 
+@pytest.mark.slow
 def test_a_failed_scan_is_resumed_with_its_own_settings(RE, scope, store):
     RE.subscribe(store)
     scope.detector.span.put(36e6)
@@ -260,6 +261,7 @@ def test_a_dark_laser_fails_an_iso_b_scan(RE, docs, scope):
     assert image.count_rate.where(image.valid).min() > 2e5
 
 
+@pytest.mark.slow
 def test_resuming_needs_no_plan_args_and_keeps_signals_joinable(RE, scope, store):
     RE.subscribe(store)
     height = Signal(name="height", value=1.5)

@@ -21,6 +21,7 @@ def again(run, **options):
     return documents
 
 
+@pytest.mark.slow
 def test_unchanged_settings_reproduce_the_image(RE, store):
     scope = simulated_microscope(sample=HILL, fork_amplitude=20e-9)
     scope.detector.configure({"tracking": "bayes", "gradiometry": True, "dwell": 10e-6})
@@ -69,6 +70,7 @@ def test_binning_across_windows(RE, store):
     assert rms(error / image.field_error) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_traces_and_stock_runs(RE, docs, scope, store):
     for plan in (time_trace(scope.detector, 1.13), bp.count([scope.detector], 5)):
         (uid,) = RE(plan, store)
@@ -91,6 +93,7 @@ def test_command(RE, scope, store, capsys):
     assert (image.linewidth.values == np.full((2, 4), 9e6)).all()
 
 
+@pytest.mark.slow
 def test_binning_a_turned_scan_keeps_the_stage_positions(RE, scope, store):
     plan = raster_scan(scope.detector, scope.stage, (0, 1, 11), (0, 1, 7), angle=70, progress=False)
     (uid,) = RE(plan, store)
